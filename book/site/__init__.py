@@ -1,0 +1,47 @@
+"""The Sphinx extension that makes the book a self-contained site."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from docutils import nodes
+from sphinx.application import Sphinx
+from sphinx.config import Config
+
+from book.site.vendor import vendor
+
+HERE = Path(__file__).parent
+ROOT = HERE.parent.parent
+RESULTS = ROOT / "book" / "results"
+
+
+def configure(app: Sphinx, config: Config) -> None:
+    os.environ["D2C_SITE"] = "1"  # The chapters' kernels inherit it: see d2c_lib.display.page.
+    config.html_static_path += [str(HERE / "static"), str(vendor(ROOT / "_build" / "packages"))]
+    config.html_favicon = str(HERE / "static" / "favicon.svg")
+
+
+def label_cells(app: Sphinx, doctree: nodes.document) -> None:
+    """A code cell tagged `cell-NAME` becomes the target of links to `#cell-NAME`."""
+    labels: Any = app.env.get_domain("std")
+    for cell in doctree.findall(nodes.container):
+        for tag in cell.get("cell_metadata", {}).get("tags", []):
+            if tag.startswith("cell-"):
+                cell["ids"].append(tag)
+                labels.note_hyperlink_target(tag, app.env.docname, tag, "this cell")
+
+
+def depend_on_library(app: Sphinx, doctree: nodes.document) -> None:
+    """Run a chapter again when the library or a recorded result has changed."""
+    if any(cell.get("nb_element") for cell in doctree.findall(nodes.container)):
+        for path in [*(ROOT / "d2c_lib").rglob("*.py"), *RESULTS.rglob("*.*")]:
+            app.env.note_dependency(str(path))
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    app.connect("config-inited", configure)
+    app.connect("doctree-read", label_cells)
+    app.connect("doctree-read", depend_on_library)
+    app.add_css_file("book.css")
+    app.add_js_file("figures.js", loading_method="defer")
+    return {"parallel_read_safe": True, "parallel_write_safe": True}

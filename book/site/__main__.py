@@ -1,0 +1,39 @@
+"""Tools for writing chapters: python -m book.site --help"""
+
+import argparse
+from pathlib import Path
+
+from book.site import ROOT, chapters
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m book.site")
+    commands = parser.add_subparsers(dest="command", required=True)
+    refresh = commands.add_parser("refresh", help="run chapters and keep their checked outputs")
+    refresh.add_argument("pages", nargs="+", type=Path)
+    preview = commands.add_parser("preview", help="build pages alone and take screenshots")
+    preview.add_argument("pages", nargs="+", type=Path)
+    preview.add_argument("--out", type=Path, default=ROOT / "_build" / "preview")
+    preview.add_argument("--save", action="store_true", help="also do what refresh does")
+    preview.add_argument("--no-build", action="store_true", help="photograph the last build")
+    preview.add_argument("--phone", action="store_true")
+    preview.add_argument("--dark", action="store_true")
+    args = parser.parse_args()
+    for path in args.pages:
+        if not path.is_file() or ROOT not in path.resolve().parents:
+            parser.error(f"{path} is not a file in {ROOT}")
+    for path in args.pages:
+        if args.command == "refresh":
+            chapters.refresh(path)
+            continue
+        from book.site.preview import build_page, photograph  # Needs Playwright.
+
+        folder = args.out.resolve() / path.stem
+        if not args.no_build:
+            build_page(path, folder, args.save)
+        page = path.resolve().relative_to(ROOT).with_suffix(".html").as_posix()
+        photograph(folder / "_build" / "html", page, folder / "shots", args.phone, args.dark)
+
+
+if __name__ == "__main__":
+    main()

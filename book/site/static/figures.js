@@ -1,0 +1,249 @@
+// Draws the figures that d2c_lib.display writes into a page, with their controls and players.
+// A classic script, not a module, so that the site also works when opened from a folder.
+(() => {
+  "use strict";
+
+  /**
+   * @typedef {{data: any[], layout: any, frames: any[]}} Plot
+   * @typedef {{kind: string, label: string, texts: string[], index: number}} Control
+   * @typedef {{controls: Control[], views: Plot[][]}} Spec
+   */
+
+  const HERE = /** @type {HTMLScriptElement} */ (document.currentScript).src;
+  const INK = "#22272e";
+  const DARK_INK = "#dde2e8";
+  const CLEAR = "rgba(0,0,0,0)";
+  const CONFIG = { displayModeBar: false, typesetMath: false, scrollZoom: false };
+  const isDark = () => document.documentElement.dataset.theme === "dark";
+  /** @type {any} */
+  let Plotly;
+
+  /**
+   * @template {keyof HTMLElementTagNameMap} Tag
+   * @param {Tag} tag @param {Element} parent @param {Partial<HTMLElementTagNameMap[Tag]>} fields
+   */
+  const add = (tag, parent, fields = {}) =>
+    parent.appendChild(Object.assign(document.createElement(tag), fields));
+
+  /** The inverse of `pack` in d2c_lib/display/page.py. @param {string} text */
+  async function unpack(text) {
+    const bytes = Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
+    const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+    const { root, pool } = await new Response(stream).json();
+    /** @type {any[]} */
+    const parts = [];
+    /** @param {any} item @returns {any} */
+    const expand = (item) => {
+      if (item === null || typeof item !== "object") return item;
+      if (Array.isArray(item)) return item.map(expand);
+      if ("$" in item) return parts[item.$];
+      return Object.fromEntries(Object.entries(item).map(([key, part]) => [key, expand(part)]));
+    };
+    for (const item of pool) parts.push(expand(item));
+    return /** @type {Spec} */ (expand(root));
+  }
+
+  /** A copy for plotly to own, in the page's colours. @param {Plot} plot @returns {Plot} */
+  function themed(plot) {
+    const copy = JSON.parse(JSON.stringify(plot).replaceAll(INK, isDark() ? DARK_INK : INK));
+    Object.assign(copy.layout, { paper_bgcolor: CLEAR, plot_bgcolor: CLEAR });
+    delete copy.layout.title; // The page's own heading wraps; plotly's does not.
+    if (copy.frames.length) Object.assign(copy.layout, { sliders: [], updatemenus: [] });
+    if (matchMedia("(pointer: coarse)").matches) copy.layout.dragmode = false; // Let it scroll.
+    return copy;
+  }
+
+  /** Add a labelled input and return what reads its index.
+   * @param {Control} control @param {Element} parent @param {() => void} changed */
+  function addControl({ kind, label, texts, index }, parent, changed) {
+    const box = add("label", parent, { className: `d2c-${kind}` });
+    add("span", box, { textContent: label });
+    if (kind === "toggle") {
+      const tick = add("input", box, { type: "checkbox", checked: index > 0, oninput: changed });
+      return () => Number(tick.checked);
+    }
+    if (kind === "choice") {
+      const menu = add("select", box, { ariaLabel: label, oninput: changed });
+      texts.forEach((text, i) => menu.add(new Option(text, text, false, i === index)));
+      return () => menu.selectedIndex;
+    }
+    const max = String(texts.length - 1);
+    const range = add("input", box, { type: "range", max, value: String(index), ariaLabel: label });
+    const readout = add("output", box);
+    const describe = () => (readout.value = range.ariaValueText = texts[range.valueAsNumber]);
+    range.addEventListener("input", describe);
+    range.addEventListener("input", changed);
+    describe();
+    return () => range.valueAsNumber;
+  }
+
+  class Figure {
+    /** @param {HTMLElement} root @param {Spec} spec */
+    constructor(root, spec) {
+      this.root = root;
+      this.spec = spec;
+      /** @type {Plot[]} */
+      this.plots = [];
+      this.stale = true;
+      this.busy = this.visible = this.held = false;
+      this.playing = !matchMedia("(prefers-reduced-motion: reduce)").matches;
+      this.timer = 0;
+
+      const bar = add("div", root, { className: "d2c-controls", hidden: !spec.controls.length });
+      this.readers = spec.controls.map((control) => addControl(control, bar, () => this.redraw()));
+      this.grid = add("div", root, { className: "d2c-panels", role: "img" });
+      this.grid.ariaLabel = root.dataset.alt ?? "";
+      this.player = add("div", root, { className: "d2c-player", hidden: true });
+      this.button = add("button", this.player, { type: "button" });
+      this.time = add("input", this.player, { type: "range", value: "0", ariaLabel: "Frame" });
+      this.clock = add("output", this.player, { ariaLive: "off" });
+      this.button.onclick = () => this.play(!this.playing);
+      this.time.oninput = () => {
+        this.play(false);
+        this.update();
+      };
+      // A redraw would snap a 3D view back while it is being turned.
+      this.grid.addEventListener("pointerdown", () => (this.held = true), true);
+      for (const end of ["pointerup", "pointercancel"]) {
+        addEventListener(end, () => (this.held = false), true);
+      }
+    }
+
+    async start() {
+      await this.update();
+      let width = this.root.clientWidth;
+      new ResizeObserver(() => {
+        if (width !== this.root.clientWidth) this.redraw();
+        width = this.root.clientWidth;
+      }).observe(this.root);
+      new MutationObserver(() => this.redraw()).observe(document.documentElement, {
+        attributeFilter: ["data-theme"],
+      });
+      new IntersectionObserver((entries) => {
+        this.visible = entries[entries.length - 1].isIntersecting;
+        this.play(this.playing);
+      }).observe(this.grid);
+    }
+
+    redraw() {
+      this.stale = true;
+      this.update();
+    }
+
+    /** Catch up with the inputs. What changes meanwhile is drawn once, afterwards. */
+    async update() {
+      if (this.busy) return;
+      this.busy = true;
+      this.root.dataset.state = "drawing";
+      try {
+        let shown;
+        while (this.stale || shown !== this.time.value) {
+          if (this.stale) await this.drawView();
+          shown = this.time.value;
+          await this.drawFrame();
+        }
+        this.root.dataset.state = "drawn";
+      } catch (error) {
+        fail(this.root, error);
+      }
+      this.busy = false;
+    }
+
+    async drawView() {
+      this.stale = false;
+      const { controls, views } = this.spec;
+      const view = views[controls.reduce((n, c, i) => n * c.texts.length + this.readers[i](), 0)];
+      this.plots = view.map(themed);
+      while (this.grid.children.length > view.length) {
+        Plotly.purge(this.grid.lastElementChild?.lastElementChild);
+        this.grid.lastElementChild?.remove();
+      }
+      while (this.grid.children.length < view.length) {
+        const panel = add("div", this.grid);
+        add("p", panel, { className: "d2c-title" });
+        add("div", panel, { className: "d2c-plot" });
+      }
+      for (const [i, { data, layout }] of this.plots.entries()) {
+        const [title, area] = this.grid.children[i].children;
+        title.textContent = view[i].layout.title?.text ?? "";
+        // A legend that wraps adds to the height instead of squeezing the axes.
+        const legend = () => Number(area.querySelector(".legend .bg")?.getAttribute("height") ?? 0);
+        const [height, before] = [layout.height, legend()];
+        Object.assign(layout, { width: area.clientWidth || 600, height: height + before });
+        const eye = layout.scene?.camera?.eye; // Step back until a 3D view fits a narrow page.
+        for (const axis in eye) eye[axis] *= Math.max(1, (1.5 * height) / layout.width);
+        await Plotly.react(area, data, layout, CONFIG);
+        if (legend() !== before) await Plotly.relayout(area, { height: height + legend() });
+      }
+      const frames = Math.max(...this.plots.map((plot) => plot.frames.length));
+      this.player.hidden = frames === 0;
+      this.time.max = String(Math.max(frames - 1, 0));
+      this.play(this.playing);
+    }
+
+    async drawFrame() {
+      const index = this.time.valueAsNumber;
+      const drawing = this.plots.map(({ frames, layout }, i) => {
+        if (!frames.length) return undefined;
+        const { name, ...frame } = frames[Math.min(index, frames.length - 1)];
+        this.clock.value = this.time.ariaValueText = name;
+        return Plotly.animate(this.grid.children[i].lastElementChild, frame, {
+          frame: { duration: 0, redraw: layout.meta?.timing?.frame.redraw ?? true },
+          transition: { duration: 0 },
+        });
+      });
+      await Promise.all(drawing);
+    }
+
+    /** @param {boolean} playing */
+    play(playing) {
+      this.playing = playing;
+      this.button.textContent = playing ? "Pause" : "Play";
+      clearInterval(this.timer);
+      const animated = this.plots.find((plot) => plot.frames.length);
+      if (!playing || !this.visible || !animated) return;
+      const period = animated.layout.meta?.timing?.frame.duration ?? 100;
+      const last = Number(this.time.max);
+      const cycle = last + Math.ceil(1200 / period); // Rest on the last frame.
+      let position = this.time.valueAsNumber % last;
+      this.timer = setInterval(() => {
+        if (this.held) return;
+        position = (position + 1) % cycle;
+        if (position > last) return;
+        this.time.valueAsNumber = position;
+        this.update();
+      }, period);
+    }
+  }
+
+  /** @param {HTMLElement} root @param {unknown} error */
+  function fail(root, error) {
+    root.dataset.state = "failed";
+    root.replaceChildren(`This figure could not be drawn. It shows: ${root.dataset.alt}`);
+    console.error(error);
+  }
+
+  async function main() {
+    /** @type {NodeListOf<HTMLElement>} */
+    const roots = document.querySelectorAll(".d2c-figure");
+    if (!roots.length) return;
+    const loaded = new Promise((onload, onerror) => {
+      add("script", document.head, { src: new URL("vendor/plotly.min.js", HERE).href, onload, onerror });
+    });
+    for (const root of roots) {
+      try {
+        const spec = await unpack(root.querySelector("script")?.textContent ?? "");
+        await loaded;
+        Plotly = /** @type {any} */ (window).Plotly;
+        root.replaceChildren();
+        await new Figure(root, spec).start();
+      } catch (error) {
+        fail(root, error);
+      }
+    }
+    // The figures have pushed down whatever a link pointed at.
+    document.querySelector(":target")?.scrollIntoView({ behavior: "instant" });
+  }
+
+  main();
+})();

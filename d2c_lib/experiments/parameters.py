@@ -1,0 +1,102 @@
+"""Checking a notebook's parameters.
+
+papermill only warns about a misspelt name, and passes `1e-3` from YAML, or a list given with `-p`,
+as text. Here each value is converted to the type of its default, or refused.
+"""
+
+import ast
+import difflib
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from d2c_lib.files import PathLike
+
+INJECTED = "# Parameters\n"  # How the cell that papermill adds begins.
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
+_KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
+
+
+def _read(text: str) -> Any:
+    """The value that `text` spells, or the text itself."""
+    text = text.strip()
+    try:
+        return _WORDS[text.lower()] if text.lower() in _WORDS else ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError):
+        return text
+
+
+def _coerce(name: str, value: Any, default: Any) -> Any:
+    if isinstance(default, list | tuple):
+        items = _read(value) if isinstance(value, str) else value
+        if isinstance(items, str):
+            items = [item.strip() for item in items.strip("[]()").split(",") if item.strip()]
+        items = items if isinstance(items, list | tuple) else [items]
+        like = default[0] if default else None
+        if any(isinstance(item, float) for item in default):
+            like = 0.0
+        return type(default)(_coerce(f"{name}[{i}]", item, like) for i, item in enumerate(items))
+    if isinstance(default, str) and isinstance(value, str | int | float):
+        return str(value)
+    read = _read(value) if isinstance(value, str) else value
+    if default is None:
+        return read
+    if type(default) in (int, float):
+        number = isinstance(read, int | float) and not isinstance(read, bool)
+        if number and math.isfinite(read) and type(default)(read) == read:
+            return type(default)(read)
+    elif isinstance(read, type(default)):
+        return read
+    expected = _KINDS.get(type(default), f"a {type(default).__name__}")
+    raise ValueError(f"parameter {name} must be {expected}, got {value!r}")
+
+
+def coerce_parameters(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """`defaults` updated by `given`, each value converted to the type of its default."""
+    for name in given:
+        if name not in defaults:
+            nearest = difflib.get_close_matches(name, list(defaults), n=1, cutoff=0)
+            hint = f": did you mean {nearest[0]!r}?" if nearest else "."
+            raise ValueError(f"unknown parameter {name!r}{hint} Valid: {', '.join(defaults)}")
+    return dict(defaults) | {name: _coerce(name, v, defaults[name]) for name, v in given.items()}
+
+
+def _assignments(source: str) -> dict[str, ast.expr]:
+    found = {}
+    for node in ast.parse(source).body:
+        if isinstance(node, ast.Assign | ast.AnnAssign) and node.value is not None:
+            target = node.targets[0] if isinstance(node, ast.Assign) else node.target
+            found[ast.unparse(target)] = node.value
+    return found
+
+
+def _defaults(source: str) -> dict[str, Any]:
+    defaults = {}
+    for name, value in _assignments(source).items():
+        try:
+            defaults[name] = ast.literal_eval(value)
+        except ValueError:
+            raise ValueError(f"the default of parameter {name} must be a literal") from None
+    return defaults
+
+
+def notebook_defaults(path: PathLike) -> dict[str, Any]:
+    """The defaults in a notebook's cell tagged `parameters`, read without running it."""
+    for cell in json.loads(Path(path).read_text(encoding="utf-8"))["cells"]:
+        if "parameters" in cell["metadata"].get("tags", []):
+            return _defaults("".join(cell["source"]))
+    raise ValueError(f"{path} has no cell tagged 'parameters'")
+
+
+def check_parameters(namespace: dict[str, Any]) -> None:
+    """Call as `check_parameters(globals())` in the cell that follows the parameters cell.
+
+    papermill's cell has overwritten the defaults by then, so they are read from the kernel's
+    history of inputs.
+    """
+    cells = namespace.get("In", [])
+    if len(cells) >= 3 and cells[-2].startswith(INJECTED):
+        given = {name: namespace[name] for name in _assignments(cells[-2])}
+        namespace.update(coerce_parameters(_defaults(cells[-3]), given))
