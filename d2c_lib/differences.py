@@ -1,0 +1,39 @@
+"""Gradients and Hessians of scalar functions along a path, by central differences."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from d2c_lib.checks import Array
+
+_BLOCK = 2**18  # numbers in one batch of samples: small enough to stay in the cache
+
+
+def blocks(times: int, numbers_per_time: int) -> Iterator[slice]:
+    """Split range(times) so that working memory does not grow with the horizon."""
+    length = max(1, _BLOCK // numbers_per_time)
+    return (slice(start, min(start + length, times)) for start in range(0, times, length))
+
+
+def gradient_and_hessian(
+    f: Callable[[slice, Array], Array], times: int, d: int, sigma: float = 1e-4
+) -> tuple[Array, Array]:
+    """The gradients (times, d) and Hessians (times, d, d) at zero of one function for each time.
+
+    `f(block, dz)` gives the values (len(block), S) at the displacements dz (S, d). A pair of
+    samples ±δ gives f(δ) + f(−δ) − 2f(0) = δᵀHδ + O(δ⁴). The d(d+1)/2 directions e_i and e_i + e_j
+    are the fewest that fix H, and their least-squares problem can be solved by inspection.
+    """
+    i, j = np.triu_indices(d, 1)
+    axes = sigma * np.eye(d)
+    directions = np.concatenate([axes, axes[i] + axes[j]])
+    dz = np.concatenate([np.zeros((1, d)), directions, -directions])
+    g, H = np.empty((times, d)), np.empty((times, d, d))
+    for block in blocks(times, dz.size):
+        values = f(block, dz)
+        plus, minus = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
+        g[block] = (plus - minus)[:, :d] / (2 * sigma)
+        z = (plus + minus) / sigma**2
+        H[block, i, j] = H[block, j, i] = (z[:, d:] - z[:, i] - z[:, j]) / 2
+        H[block, np.arange(d), np.arange(d)] = z[:, :d]
+    return g, H

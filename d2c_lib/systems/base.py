@@ -1,0 +1,104 @@
+"""All that the solver knows of a simulator."""
+
+import os
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d2c_lib.checks import Array, control_limits, count, rows, shaped
+from d2c_lib.systems.space import StateSpace
+
+
+def thread_count(threads: int | None) -> int:
+    """`threads` if given, else the variable D2C_THREADS, else the cores this process may use."""
+    if threads is not None:
+        return count("threads", threads)
+    if text := os.environ.get("D2C_THREADS"):
+        return count("D2C_THREADS", int(text) if text.isdecimal() else text)
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+class System(ABC):
+    """A simulator x⁺ = f(x, u) that can be stepped from any state. Subclasses write `_step`.
+
+    Attributes:
+        n_x, n_dx, n_u: the sizes of a state, of a difference of states, and of a control.
+        limits: (low, high), each (n_u,), infinite where a control is unlimited.
+        dt: the seconds that one step covers, or 1 if the simulator does not say.
+        positions: how many leading entries of a difference the trust region restrains.
+        threads: how many rows are stepped at once.
+        steps: the steps taken so far, one for each row.
+    """
+
+    def __init__(self, space: StateSpace, n_u: int, limits: Any = None, dt: float = 1.0) -> None:
+        self.space = space
+        self.n_x, self.n_dx, self.n_u = space.size, space.tangent_size, count("n_u", n_u)
+        self.limits = control_limits(limits, self.n_u)
+        self.dt = dt
+        self.positions = self.n_dx
+        self.threads = 1
+        self.steps = 0
+
+    @property
+    def limited(self) -> bool:
+        return bool(np.isfinite(self.limits).any())
+
+    def difference(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """x ⊖ y, (..., n_dx)."""
+        return self.space.difference(x, y)
+
+    def add(self, x: ArrayLike, dx: ArrayLike) -> Array:
+        """x ⊕ dx, (..., n_x)."""
+        return self.space.add(x, dx)
+
+    def clip(self, u: Array) -> Array:
+        """The controls (..., n_u) that the actuators can deliver."""
+        return np.clip(u, *self.limits) if self.limited else u
+
+    def step(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """The next state: (..., n_x), (..., n_u) -> (..., n_x). A row that diverges is NaN."""
+        xs, us = rows("x", x, self.n_x), self.clip(rows("u", u, self.n_u))
+        if xs.shape[:-1] != us.shape[:-1]:
+            try:
+                lead = np.broadcast_shapes(xs.shape[:-1], us.shape[:-1])
+            except ValueError:
+                raise ValueError(
+                    f"x and u must have the same number of rows, not shapes {xs.shape}, {us.shape}"
+                ) from None
+            xs, us = np.broadcast_to(xs, (*lead, self.n_x)), np.broadcast_to(us, (*lead, self.n_u))
+        self.steps += xs.size // self.n_x
+        flat_x, flat_u = xs.reshape(-1, self.n_x), us.reshape(-1, self.n_u)
+        return self._step(flat_x, flat_u).reshape(xs.shape)
+
+    @abstractmethod
+    def _step(self, x: Array, u: Array) -> Array:
+        """(N, n_x), (N, n_u) -> a new (N, n_x), with NaN for rows that diverge or came in NaN."""
+
+    def rollout(self, x0: ArrayLike, controls: ArrayLike) -> Array:
+        """The states (T+1, n_x) under open-loop controls (T, n_u); NaN once they diverge."""
+        us = shaped("controls", controls, (len(np.atleast_1d(controls)), self.n_u))
+        return self.closed_loop(shaped("x0", x0, (self.n_x,)), us[None])[0][0]
+
+    def closed_loop(
+        self, x0: Array, controls: Array, states: Array | None = None, gains: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Run N episodes of u = controls[i, t] + gains[t] (x ⊖ states[t]), within the limits.
+
+        Shapes: x0 (n_x,), controls (N, T, n_u), states (T+1, n_x), gains (T, n_u, n_dx).
+        Returns the states (N, T+1, n_x) and the controls (N, T, n_u) that were applied.
+        """
+        episodes, horizon, _ = controls.shape
+        xs, us = np.empty((episodes, horizon + 1, self.n_x)), controls.copy()
+        xs[:, 0] = x0
+        with np.errstate(all="ignore"):
+            for t in range(horizon):
+                if gains is not None and states is not None:
+                    # Not BLAS, whose rounding may depend on how many episodes run together.
+                    us[:, t] += np.einsum(
+                        "ij,nj->ni", gains[t], self.difference(xs[:, t], states[t])
+                    )
+                xs[:, t + 1] = self.step(xs[:, t], us[:, t])
+        return xs, self.clip(us)

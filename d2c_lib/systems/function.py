@@ -1,0 +1,64 @@
+"""A simulator given as a Python function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d2c_lib.checks import Array, count, magnitude, shaped
+from d2c_lib.systems.base import System
+from d2c_lib.systems.space import StateSpace
+
+
+class SimulatorError(RuntimeError):
+    """The user's simulator raised an error."""
+
+
+class FunctionSystem(System):
+    """x⁺ = step(x, u).
+
+    `step` takes x (n_x,) and u (n_u,) and returns (n_x,). With `vectorized=True` it takes and
+    returns N rows at once, which is much faster. It may change its arguments and reuse its output.
+    An overflow, or a result that is not finite, counts as divergence.
+    """
+
+    def __init__(
+        self,
+        step: Callable[[Array, Array], ArrayLike],
+        n_x: int,
+        n_u: int,
+        limits: Any = None,
+        *,
+        vectorized: bool = False,
+        dt: float = 1.0,
+    ) -> None:
+        if not callable(step):
+            raise ValueError(f"step must be a function step(x, u), not {step!r:.60}")
+        space = StateSpace(count("n_x", n_x))
+        super().__init__(space, n_u, limits, magnitude("dt", dt, zero=False))
+        self._function, self._vectorized = step, vectorized
+
+    def _step(self, x: Array, u: Array) -> Array:
+        out = np.full(x.shape, np.nan)
+        alive = np.flatnonzero(np.isfinite(x).all(axis=1) & np.isfinite(u).all(axis=1))
+        with np.errstate(all="ignore"):
+            if self._vectorized and len(alive):
+                out[alive] = self._call(x[alive], u[alive])
+            else:
+                for i in alive:
+                    out[i] = self._call(x[i].copy(), u[i].copy())
+        out[~np.isfinite(out).all(axis=1)] = np.nan
+        return out
+
+    def _call(self, x: Array, u: Array) -> Array | float:
+        try:
+            result = self._function(x, u)
+        except (OverflowError, FloatingPointError):
+            return np.nan
+        except Exception as error:
+            raise SimulatorError(
+                f"step(x, u) raised {type(error).__name__}: {error} "
+                f"(x had shape {x.shape} and u had shape {u.shape})"
+            ) from error
+        return shaped("the result of step(x, u)", result, x.shape, finite=False)
