@@ -39,6 +39,7 @@ def depend_on_library(app: Sphinx, doctree: nodes.document) -> None:
 
 
 def setup(app: Sphinx) -> dict[str, bool]:
+    app.setup_extension("book.site.playground")
     app.connect("config-inited", configure)
     app.connect("doctree-read", label_cells)
     app.connect("doctree-read", depend_on_library)
