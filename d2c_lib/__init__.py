@@ -1,0 +1,50 @@
+"""D2C: control of a simulator that can only be stepped.
+
+>>> import d2c_lib as d2c
+>>> problem = d2c.task("cartpole")
+>>> policy = d2c.solve(problem).policy
+>>> trials = d2c.evaluate(problem, policy, noise=0.1)
+"""
+
+from d2c_lib.control.feedback import Regulator, design_feedback, terminal_lqr
+from d2c_lib.control.identification import LLSCD
+from d2c_lib.control.ilqr import Iteration
+from d2c_lib.control.replanning import Replan, Replanned, Replanner
+from d2c_lib.control.solve import Solution, solve
+from d2c_lib.control.trials import Trials, evaluate
+from d2c_lib.costs import Cost, FunctionCost, QuadraticCost, ResidualCost
+from d2c_lib.experiments.tasks import TASKS, task
+from d2c_lib.policy import Policy
+from d2c_lib.problem import Problem
+from d2c_lib.systems.allen_cahn import AllenCahnSystem
+from d2c_lib.systems.base import System
+from d2c_lib.systems.function import FunctionSystem, SimulatorError
+from d2c_lib.systems.mujoco import MujocoSystem
+
+__all__ = [
+    "LLSCD",
+    "TASKS",
+    "AllenCahnSystem",
+    "Cost",
+    "FunctionCost",
+    "FunctionSystem",
+    "Iteration",
+    "MujocoSystem",
+    "Policy",
+    "Problem",
+    "QuadraticCost",
+    "Regulator",
+    "Replan",
+    "Replanned",
+    "Replanner",
+    "ResidualCost",
+    "SimulatorError",
+    "Solution",
+    "System",
+    "Trials",
+    "design_feedback",
+    "evaluate",
+    "solve",
+    "task",
+    "terminal_lqr",
+]

@@ -3,12 +3,13 @@
 import difflib
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+_T = TypeVar("_T")
 
 
 def floats(name: str, value: Any, finite: bool = True) -> Array:
@@ -56,6 +57,12 @@ def magnitude(name: str, value: Any, zero: bool = True) -> float:
         kind = "a finite number of at least 0" if zero else "a finite number above 0"
         raise ValueError(f"{name} must be {kind}, not {value!r}")
     return float(value)
+
+
+def instance(name: str, value: Any, kind: type[_T]) -> _T:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be a {kind.__name__}, not {type(value).__name__}")
+    return value
 
 
 def choice(name: str, value: Any, valid: Iterable[str]) -> str:

@@ -27,6 +27,8 @@ class Expansion(NamedTuple):
 class Cost(ABC):
     """Methods take rows: t (N,), x (N, n_x) and u (N, n_u), and return (N,)."""
 
+    constant_hessian = False  # whether one matrix serves all times, which saves memory
+
     def bind(self, system: System, x0: Array, horizon: int) -> Self:
         """A copy for this system and horizon, with its arguments checked against them."""
         bound = copy.copy(self)
@@ -171,13 +173,14 @@ class QuadraticCost(_SumOfSquares):
     def _attach(self, system: System, x0: Array, horizon: int) -> None:
         shape = (horizon + 1, system.n_x) if self.goal.ndim == 2 else (system.n_x,)
         self.goal = system.space.normalised("goal", shaped("goal", self.goal, shape))
+        self.constant_hessian = not system.space.quaternions
         super()._attach(system, x0, horizon)
 
     def residuals(self, t: np.ndarray, x: Array) -> Array:
         return self.space.difference(x, self.goal[t] if self.goal.ndim == 2 else self.goal)
 
     def expand(self, t: np.ndarray, xs: Array, us: Array, exact: bool = False) -> Expansion:
-        if self.space.quaternions:
+        if not self.constant_hessian:
             return super().expand(t, xs, us, exact)
         e = self.residuals(np.append(t, self.horizon), xs)
         l_xx, final_xx = 2 * self.Q, 2 * self.Q_final

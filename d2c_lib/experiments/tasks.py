@@ -11,6 +11,7 @@ import mujoco
 import numpy as np
 
 from d2c_lib.checks import Array, choice
+from d2c_lib.control.identification import LLSCD
 from d2c_lib.costs import QuadraticCost, ResidualCost
 from d2c_lib.experiments.models import swimmer_xml, task_xml
 from d2c_lib.problem import Problem
@@ -100,3 +101,16 @@ TASKS = tuple(_BUILDERS)
 def task(name: str, threads: int | None = None) -> Problem:
     """One of `TASKS`, stepped on `threads` threads (default: all cores)."""
     return _BUILDERS[choice("task", name, TASKS)](threads)
+
+
+def paper_jacobians(name: str) -> LLSCD:
+    """The Gaussian central design that the paper gives for a task. It omits the material's count."""
+    sigma, samples = {
+        "pendulum": (1e-6, 50),
+        "cartpole": (1e-5, 60),
+        "swimmer3": (1e-5, 30),
+        "swimmer6": (1e-5, 30),
+        "fish": (1e-5, 40),
+        "material": (0.1, None),
+    }[choice("task", name, TASKS)]
+    return LLSCD("gaussian", sigma, samples, central=True)

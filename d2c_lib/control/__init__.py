@@ -1,0 +1,1 @@
+"""The solver: identification, the backward and forward passes, feedback, trials, replanning."""

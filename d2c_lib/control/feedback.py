@@ -1,0 +1,168 @@
+"""The closed-loop half of D2C: gains for a plan, and a regulator for after its horizon."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from d2c_lib.checks import Array, choice, instance, shaped
+from d2c_lib.control.backward import Model, NoStep, Step
+from d2c_lib.control.damping import natural_damping, trust_weights
+from d2c_lib.control.forward import Plan, simulate
+from d2c_lib.control.identification import LLSCD, check_hessian_samples, suited_to
+from d2c_lib.control.machine import one_blas_thread
+from d2c_lib.policy import Policy
+from d2c_lib.problem import Problem
+from d2c_lib.systems.base import System
+
+LAWS = ("robust", "ilqr", "exact")
+LADDER = (0.1, 1, 10, 100)  # the dampings that "robust" tries, in units of the natural one
+REHEARSALS = 6  # noisy episodes for each
+
+
+def design_feedback(
+    problem: Problem,
+    plan: Policy | ArrayLike,
+    feedback: str = "robust",
+    *,
+    jacobians: LLSCD | None = None,
+) -> Policy:
+    """Gains for an existing plan, a `Policy` or controls (T, n_u), without solving again.
+
+    "ilqr" is the Riccati gain of the linearised dynamics. "exact" adds the dynamics' curvature
+    along the costate, and is the slope of the optimal control; it raises ValueError where that
+    curvature is indefinite or takes too many samples. "robust" also pays for straying from the
+    plan's pose, at the price that does best in a few noisy rollouts.
+    """
+    system = instance("problem", problem, Problem).system
+    if choice("feedback", feedback, LAWS) == "exact":
+        check_hessian_samples(system)
+    if isinstance(plan, Policy):
+        check_policy(problem, plan)
+        # Its own feedback keeps an unstable plan from drifting by rounding.
+        (path,) = simulate(problem, plan.controls[None], plan.states, plan.gains)
+    else:
+        (path,) = simulate(problem, shaped("plan", plan, (problem.horizon, system.n_u))[None])
+    if not np.isfinite(path.cost):
+        raise ValueError("the plan diverges on this problem, so there is no path to hold")
+    estimator = jacobians or suited_to(system, problem.x0, path.controls[0])
+    with one_blas_thread():
+        model = Model.about(problem, *path[:2], estimator, np.random.default_rng(0))
+        try:
+            return design(problem, path, model, feedback)
+        except NoStep as error:
+            raise ValueError(f"no {feedback} gain: {error}") from None
+
+
+def check_policy(problem: Problem, policy: Policy) -> None:
+    found = policy.horizon, policy.space.size, policy.controls.shape[1]
+    wanted = problem.horizon, problem.system.n_x, problem.system.n_u
+    if found != wanted or policy.space != problem.system.space:
+        raise ValueError(
+            f"policy must fit the problem, whose (horizon, n_x, n_u) is {wanted} with quaternions "
+            f"at {problem.system.space.quaternions}, but it has {found} and "
+            f"{policy.space.quaternions}"
+        )
+
+
+def design(problem: Problem, plan: Plan, model: Model, law: str) -> Policy:
+    undamped = np.zeros(model.F.shape[1])
+    if law == "robust":
+        damping, step = _most_robust(problem, plan, model)
+        return as_policy(problem, plan, step.K, law, damping)
+    if law == "exact":
+        model = model.second_order(problem, plan.states, plan.controls, undamped)
+    return as_policy(problem, plan, model.backward(undamped).K, law, 0)
+
+
+def as_policy(problem: Problem, plan: Plan, gains: Array, law: str, damping: float) -> Policy:
+    system = problem.system
+    return Policy(
+        plan.states,
+        plan.controls,
+        gains,
+        limits=system.limits,
+        quaternions=system.space.quaternions,
+        feedback=law,
+        damping=damping,
+    )
+
+
+def _most_robust(problem: Problem, plan: Plan, model: Model) -> tuple[float, Step]:
+    """The plain gain ignores any state that the cost ignores, such as a swimmer's shape, and so
+    lets the system wander to where the Jacobians no longer hold. Damping keeps it near."""
+    weights, (T, m) = trust_weights(problem.system), plan.controls.shape
+    sigma = np.sqrt(np.mean(plan.controls**2))  # noise as large as the controls themselves
+    noise = np.random.default_rng(0).normal(0, sigma, (REHEARSALS // 2, T, m))
+    noise = np.concatenate([noise, -noise])  # in opposite pairs, whose first-order effects cancel
+    best, failure = None, NoStep()
+    for damping in natural_damping(problem, plan.cost) * np.array([0, *LADDER]):
+        try:
+            step = model.backward(damping * weights)
+        except NoStep as error:
+            failure = error
+            continue
+        xs, us = problem.system.closed_loop(problem.x0, plan.controls + noise, plan.states, step.K)
+        costs = problem.total_cost(xs, problem.system.clip(us - noise))
+        score = (int(np.isinf(costs).sum()), float(costs[np.isfinite(costs)].sum()))
+        if best is None or score < best[0]:
+            best = score, float(damping), step
+        # Where the linear model foretells the noisy cost, the plain gain is the best there is.
+        if not damping and costs.mean() - plan.cost <= 1.5 * sigma**2 * step.noise_cost:
+            break
+    if best is None:
+        raise failure
+    return best[1:]
+
+
+@dataclass(frozen=True)
+class Regulator:
+    """u = control + gain (x ⊖ goal), within the limits, at any time. Call it as `(t, x)`."""
+
+    system: System
+    goal: Array  # (n_x,)
+    control: Array  # (n_u,): what holds the goal
+    gain: Array  # (n_u, n_dx)
+
+    def __call__(self, t: int, x: ArrayLike) -> Array:
+        return self.system.clip(self.control + self.system.difference(x, self.goal) @ self.gain.T)
+
+
+def terminal_lqr(problem: Problem, goal: ArrayLike | None = None) -> Regulator:
+    """The infinite-horizon LQR about `goal`, by default the cost's, under the stage cost.
+
+    It raises ValueError if no control holds the goal, or if no gain stabilises it.
+    """
+    from scipy.linalg import solve_discrete_are  # slow to import, and seldom needed
+
+    system = instance("problem", problem, Problem).system
+    if goal is None:
+        if not hasattr(problem.cost, "goal"):
+            raise ValueError("this cost names no goal state, so give terminal_lqr one as goal=")
+        goal = np.atleast_2d(problem.cost.goal)[-1]
+    x, u = shaped("goal", goal, (system.n_x,)), system.clip(np.zeros(system.n_u))
+    estimator = suited_to(system, x, u)
+    for _ in range(8):  # Newton's method for the control that holds x
+        (A,), (B,) = LLSCD(sigma=10 * estimator.sigma, central=True).jacobians(system, [x], [u])
+        drift = system.difference(system.step(x, u), x)
+        if not np.isfinite(np.c_[A, B, drift]).all():
+            raise ValueError("the goal cannot be held: the simulator diverges there")
+        u = system.clip(u - np.linalg.lstsq(B, drift, rcond=None)[0])
+    if np.linalg.norm(drift) > 1e-6 * (1 + np.linalg.norm(x)):
+        raise ValueError(
+            "the goal cannot be held: it is not an equilibrium, and under the best control it "
+            f"drifts by {np.linalg.norm(drift):.2g} a step"
+        )
+    cost = problem.tail(problem.horizon - 1, x).expand(np.array([x, x]), u[None])
+    Q, R = cost.l_xx[0] if cost.l_xx.any() else cost.final_xx, cost.l_uu[0]
+    try:
+        P = solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2)
+        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        if np.abs(np.linalg.eigvals(A + B @ K)).max() < 1 - 1e-9:
+            return Regulator(system, x, u, K)
+    except (np.linalg.LinAlgError, ValueError):
+        pass
+    raise ValueError(
+        "the goal cannot be stabilised: near it there is a mode that does not decay, and that the "
+        "controls cannot reach or the stage cost does not weigh"
+    )

@@ -1,0 +1,120 @@
+"""A plan with linear feedback around it, and its file format."""
+
+import math
+import os
+import zipfile
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import ArrayLike
+
+from d2c_lib.checks import Array, control_limits, count, floats, magnitude, shaped
+from d2c_lib.files import PathLike, atomic_write
+from d2c_lib.systems.space import StateSpace
+
+FORMAT = 1
+
+
+class Policy:
+    """u = controls[t] + gains[t] (x ⊖ states[t]), within the limits. It needs no simulator.
+
+    Attributes:
+        states: (T+1, n_x), with a unit quaternion starting at each index in `quaternions`.
+        controls: (T, n_u).
+        gains: (T, n_u, tangent size).
+        limits: (low, high), each (n_u,).
+        feedback, damping: the law that the gains follow, and the damping that it chose.
+    """
+
+    def __init__(
+        self,
+        states: ArrayLike,
+        controls: ArrayLike,
+        gains: ArrayLike,
+        *,
+        limits: Any = None,
+        quaternions: tuple[int, ...] = (),
+        feedback: str = "",
+        damping: float = 0.0,
+    ) -> None:
+        xs, self.controls = floats("states", states), floats("controls", controls)
+        if xs.ndim != 2 or self.controls.ndim != 2 or not self.controls.size:
+            raise ValueError(
+                "states and controls must have shapes (T+1, n_x) and (T, n_u), "
+                f"not {xs.shape} and {self.controls.shape}"
+            )
+        self.horizon, n_u = self.controls.shape
+        self.space = StateSpace(xs.shape[1], tuple(quaternions))
+        self.states = shaped("states", xs, (self.horizon + 1, self.space.size))
+        self.gains = shaped("gains", gains, (self.horizon, n_u, self.space.tangent_size))
+        self.limits = control_limits(limits, n_u)
+        self.feedback, self.damping = feedback, magnitude("damping", damping)
+
+    def __call__(self, t: int, x: ArrayLike) -> Array:
+        """The control at step t: (..., n_x) -> (..., n_u)."""
+        if count("t", t, least=0) >= self.horizon:
+            raise ValueError(f"t must be below the horizon, {self.horizon}, not {t}")
+        u = self.controls[t] + self.space.difference(x, self.states[t]) @ self.gains[t].T
+        return np.clip(u, *self.limits, out=u)
+
+    def __repr__(self) -> str:
+        sizes = f"horizon={self.horizon}, n_x={self.space.size}, n_u={self.controls.shape[1]}"
+        return f"Policy({sizes}, feedback={self.feedback!r})"
+
+    def save(self, path: PathLike) -> None:
+        """Write an uncompressed NumPy archive to exactly `path`."""
+        with atomic_write(path) as file:
+            np.savez(
+                file,
+                format=FORMAT,
+                states=self.states,
+                controls=self.controls,
+                gains=self.gains,
+                limits=np.array(self.limits),
+                quaternions=self.space.indices,
+                feedback=self.feedback,
+                damping=self.damping,
+            )
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Policy":
+        """Read a policy. Nothing is unpickled, and no array can be larger than the file."""
+        if not os.path.isfile(path):
+            raise FileNotFoundError(f"policy file not found: {path}")
+        try:
+            with zipfile.ZipFile(path) as archive:
+
+                def read(name: str, kinds: str = "f") -> np.ndarray:
+                    return _read_array(archive, name, kinds, os.path.getsize(path))
+
+                version = read("format", "i").item()
+                if version == FORMAT:
+                    return cls(
+                        read("states"),
+                        read("controls"),
+                        read("gains"),
+                        limits=read("limits"),
+                        quaternions=tuple(read("quaternions", "i").tolist()),
+                        feedback=read("feedback", "U").item(),
+                        damping=read("damping").item(),
+                    )
+        except MemoryError:
+            raise
+        except Exception as error:  # damage surfaces from zipfile and NumPy under many types
+            raise ValueError(f"{path} is damaged or is not a policy file: {error}") from None
+        raise ValueError(f"{path} has policy format {version}; this version reads {FORMAT}")
+
+
+def _read_array(archive: zipfile.ZipFile, name: str, kinds: str, file_size: int) -> np.ndarray:
+    """np.load would allocate whatever a header claims, so the claim is checked first."""
+    with archive.open(f"{name}.npy") as entry:
+        if npy.read_magic(entry) != (1, 0):
+            raise ValueError(f"{name} has an unknown array header")
+        shape, _, dtype = npy.read_array_header_1_0(entry)
+        if dtype.kind not in kinds:
+            raise ValueError(f"{name} has the wrong type, {dtype}")
+        if math.prod(max(side, 1) for side in shape) * max(dtype.itemsize, 1) > file_size:
+            raise ValueError(f"{name} claims the shape {shape}, which is larger than the file")
+        entry.seek(0)
+        return npy.read_array(entry, allow_pickle=False)
