@@ -1,11 +1,14 @@
 """Writing files so that a reader sees the old content or the new, never a part."""
 
+import math
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+import numpy as np
 
 PathLike = str | os.PathLike[str]
 
@@ -35,3 +38,16 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def json_ready(value: Any, digits: int = 17) -> Any:
+    """Strict JSON: NumPy values become Python's, and NaN and infinity become null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: json_ready(item, digits) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_ready(item, digits) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.{digits}g}") if math.isfinite(value) else None
+    return value

@@ -25,6 +25,8 @@ class Policy:
         gains: (T, n_u, tangent size).
         limits: (low, high), each (n_u,).
         feedback, damping: the law that the gains follow, and the damping that it chose.
+        peak: the bound that the plan's controls were held to for safety, or infinity. Replanning
+            keeps to it; feedback does not.
     """
 
     def __init__(
@@ -37,6 +39,7 @@ class Policy:
         quaternions: tuple[int, ...] = (),
         feedback: str = "",
         damping: float = 0.0,
+        peak: float = np.inf,
     ) -> None:
         xs, self.controls = floats("states", states), floats("controls", controls)
         if xs.ndim != 2 or self.controls.ndim != 2 or not self.controls.size:
@@ -50,6 +53,7 @@ class Policy:
         self.gains = shaped("gains", gains, (self.horizon, n_u, self.space.tangent_size))
         self.limits = control_limits(limits, n_u)
         self.feedback, self.damping = feedback, magnitude("damping", damping)
+        self.peak = peak if peak == np.inf else magnitude("peak", peak, zero=False)
 
     def __call__(self, t: int, x: ArrayLike) -> Array:
         """The control at step t: (..., n_x) -> (..., n_u)."""
@@ -75,6 +79,7 @@ class Policy:
                 quaternions=self.space.indices,
                 feedback=self.feedback,
                 damping=self.damping,
+                peak=self.peak,
             )
 
     @classmethod
@@ -98,6 +103,7 @@ class Policy:
                         quaternions=tuple(read("quaternions", "i").tolist()),
                         feedback=read("feedback", "U").item(),
                         damping=read("damping").item(),
+                        peak=read("peak").item(),
                     )
         except MemoryError:
             raise

@@ -56,6 +56,12 @@ class Problem:
         rest.horizon, rest._elapsed = self.horizon - t, self._elapsed + t
         return rest
 
+    def within(self, peak: float) -> "Problem":
+        """This problem with its controls also held within ±peak."""
+        bounded = copy.copy(self)
+        bounded.system = self.system.within(peak)
+        return bounded
+
     def stage_cost(self, t: ArrayLike, x: ArrayLike, u: ArrayLike) -> Any:
         """l_t(x, u): (..., n_x), (..., n_u) -> (...)."""
         xs, us = rows("x", x, self.system.n_x), rows("u", u, self.system.n_u)

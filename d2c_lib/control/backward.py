@@ -18,6 +18,7 @@ from d2c_lib.control.identification import LLSCD, contracted_hessians
 from d2c_lib.control.kernels import box_qp, cholesky, descend, kernel, multiply
 from d2c_lib.costs import Expansion
 from d2c_lib.problem import Problem
+from d2c_lib.systems.base import System
 
 
 class NoStep(ArithmeticError):
@@ -128,9 +129,12 @@ class Model:
     def about(
         cls, problem: Problem, xs: Array, us: Array, estimator: LLSCD, rng: np.random.Generator
     ) -> "Model":
-        system = problem.system
-        box = np.array(system.limits) - us[:, None] if system.limited else None
-        return cls(estimator.estimate(system, xs, us, rng), problem.expand(xs, us), box)
+        F = estimator.estimate(problem.system, xs, us, rng)
+        return cls(F, problem.expand(xs, us), None).limited_by(problem.system, us)
+
+    def limited_by(self, system: System, us: Array) -> "Model":
+        """This model, with its controls `us` free to move within the limits of `system`."""
+        return replace(self, box=np.array(system.limits) - us[:, None] if system.limited else None)
 
     def second_order(self, problem: Problem, xs: Array, us: Array, damping: Array) -> "Model":
         """This model with the curvature that iLQR leaves out."""

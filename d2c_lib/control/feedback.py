@@ -16,7 +16,7 @@ from d2c_lib.problem import Problem
 from d2c_lib.systems.base import System
 
 LAWS = ("robust", "ilqr", "exact")
-LADDER = (0.1, 1, 10, 100)  # the dampings that "robust" tries, in units of the natural one
+LADDER = (0.3, 3, 30)  # the dampings that "robust" tries, in units of the natural one
 REHEARSALS = 6  # noisy episodes for each
 
 
@@ -49,9 +49,11 @@ def design_feedback(
     with one_blas_thread():
         model = Model.about(problem, *path[:2], estimator, np.random.default_rng(0))
         try:
-            return design(problem, path, model, feedback)
+            policy = design(problem, path, model, feedback)
         except NoStep as error:
             raise ValueError(f"no {feedback} gain: {error}") from None
+    policy.peak = plan.peak if isinstance(plan, Policy) else np.inf
+    return policy
 
 
 def check_policy(problem: Problem, policy: Policy) -> None:
@@ -88,13 +90,21 @@ def as_policy(problem: Problem, plan: Plan, gains: Array, law: str, damping: flo
     )
 
 
+def rehearse(
+    problem: Problem, plan: Plan, gains: Array | None, sigma: float, episodes: int
+) -> Array:
+    """The costs (episodes,) of a plan with feedback under control noise, always the same noise."""
+    noise = np.random.default_rng(0).normal(0, sigma, (episodes // 2, *plan.controls.shape))
+    noise = np.concatenate([noise, -noise])  # in opposite pairs, whose first-order effects cancel
+    xs, us = problem.system.closed_loop(problem.x0, plan.controls + noise, plan.states, gains)
+    return problem.total_cost(xs, problem.system.clip(us - noise))
+
+
 def _most_robust(problem: Problem, plan: Plan, model: Model) -> tuple[float, Step]:
     """The plain gain ignores any state that the cost ignores, such as a swimmer's shape, and so
     lets the system wander to where the Jacobians no longer hold. Damping keeps it near."""
-    weights, (T, m) = trust_weights(problem.system), plan.controls.shape
-    sigma = np.sqrt(np.mean(plan.controls**2))  # noise as large as the controls themselves
-    noise = np.random.default_rng(0).normal(0, sigma, (REHEARSALS // 2, T, m))
-    noise = np.concatenate([noise, -noise])  # in opposite pairs, whose first-order effects cancel
+    weights = trust_weights(problem.system)
+    sigma = float(np.sqrt(np.mean(plan.controls**2)))  # noise as large as the controls themselves
     best, failure = None, NoStep()
     for damping in natural_damping(problem, plan.cost) * np.array([0, *LADDER]):
         try:
@@ -102,8 +112,7 @@ def _most_robust(problem: Problem, plan: Plan, model: Model) -> tuple[float, Ste
         except NoStep as error:
             failure = error
             continue
-        xs, us = problem.system.closed_loop(problem.x0, plan.controls + noise, plan.states, step.K)
-        costs = problem.total_cost(xs, problem.system.clip(us - noise))
+        costs = rehearse(problem, plan, step.K, sigma, REHEARSALS)
         score = (int(np.isinf(costs).sum()), float(costs[np.isfinite(costs)].sum()))
         if best is None or score < best[0]:
             best = score, float(damping), step

@@ -80,7 +80,9 @@ class LLSCD:
         F = np.empty((T, n + m, n))
         with np.errstate(all="ignore"):
             for times in blocks(T, dz.size):
-                y = _sample(system, xs[times], us[times], dz if scale is None else dz * scale[times])
+                y = _sample(
+                    system, xs[times], us[times], dz if scale is None else dz * scale[times]
+                )
                 dy = system.difference(y[:, :S], y[:, S:])
                 if self.central and system.space.quaternions and not plain:
                     # Both sides must be measured in one tangent space for the σ² terms to cancel.

@@ -73,6 +73,17 @@ class Search:
         self.plan, self._model = plan, None
         self.history.append(Iteration(plan.cost, *self.spent(), alpha, damping))
 
+    def branch(self, problem: Problem) -> "Search":
+        """A new search on the same clock."""
+        other = Search(problem, self.method, self.estimator, self.rng)
+        other._start = self._start
+        return other
+
+    def adopt(self, other: "Search") -> None:
+        """Take over a branch's plan, and add its history to this one."""
+        self.plan, self.gains, self._model, self._previous = other.plan, other.gains, None, None
+        self.history += other.history
+
     def model(self) -> Model:
         """The first-order model about `plan`, estimated once."""
         if self._model is None:
@@ -91,7 +102,10 @@ class Search:
         for _ in range(iterations):
             if stop := self._iterate(damping, tolerance):
                 return stop
-            if callback and callback(self.history[-1], self.plan.states, self.plan.controls) is True:
+            if (
+                callback
+                and callback(self.history[-1], self.plan.states, self.plan.controls) is True
+            ):
                 return "stopped", "the callback asked to stop"
             window = self.history[-self.method.window - 1 :]
             rate = (window[0].cost - window[-1].cost) / self.method.window

@@ -105,19 +105,23 @@ class Replanner:
 
     def _replan(self, t: int, x: Array) -> None:
         start, rest, old = time.perf_counter(), self.problem.tail(t, x), self._policy
+        bounded = rest.within(self._first.peak)
         # A new search has new damping, so that one hard replan cannot stiffen all the later ones.
-        search = Search(rest, METHODS["ilqr"], self._estimator, np.random.default_rng(t))
+        search = Search(bounded, METHODS["ilqr"], self._estimator, np.random.default_rng(t))
         new, left = None, slice(t - self._began, None)
         try:
             with one_blas_thread():
                 # The warm start is what the policy in force would do from here or, should its
                 # feedback overreact this far from the plan, its controls alone.
                 controls = old.controls[None, left]
-                (fed_back,) = simulate(rest, controls, old.states[left], old.gains[left])
-                search.accept(min(fed_back, *simulate(rest, controls), key=lambda plan: plan.cost))
+                (fed_back,) = simulate(bounded, controls, old.states[left], old.gains[left])
+                search.accept(
+                    min(fed_back, *simulate(bounded, controls), key=lambda plan: plan.cost)
+                )
                 if np.isfinite(search.plan.cost):
                     search.run(self.rule.iterations, TOLERANCE)
-                    step = search.model().backward(old.damping * trust_weights(rest.system))
+                    model = search.model().limited_by(rest.system, search.plan.controls)
+                    step = model.backward(old.damping * trust_weights(rest.system))
                     new = as_policy(rest, search.plan, step.K, old.feedback, old.damping)
         except (NoStep, SimulatorError):
             pass

@@ -15,6 +15,7 @@ from d2c_lib.control.forward import Plan, simulate
 from d2c_lib.control.identification import LLSCD, check_hessian_samples, suited_to
 from d2c_lib.control.ilqr import METHODS, Iteration, Search
 from d2c_lib.control.machine import one_blas_thread, require_memory
+from d2c_lib.control.margin import cut_spikes
 from d2c_lib.policy import Policy
 from d2c_lib.problem import Problem
 from d2c_lib.systems.function import SimulatorError
@@ -63,6 +64,7 @@ def solve(
     feedback: str = "robust",
     method: str = "ilqr",
     jacobians: LLSCD | None = None,
+    margin: bool = True,
     callback: Callable[[Iteration, Array, Array], object] | None = None,
 ) -> Solution:
     """Solve `problem` from simulator steps alone. The best plan survives a failure or Ctrl-C.
@@ -78,6 +80,9 @@ def solve(
             derivatives. "textbook" only backtracks. "paper" is the paper's algorithm.
         jacobians: how to sample. By default, the cheapest design that suits the simulator, or
             Gaussian central differences for the paper's algorithm.
+        margin: if the converged plan makes the simulator blow up in noisy rehearsals, solve again
+            with its spikes of control cut, for at most 10% more cost. Only "ilqr" does this, and
+            it is the one place where `history` can rise.
         callback: called as `callback(iteration, states, controls)` after each step. Return True
             to stop.
     """
@@ -106,7 +111,13 @@ def solve(
         search.accept(_first_plan(search, guess))
         try:
             status, message = search.run(max_iterations, tolerance, callback)
-            policy = _close_the_loop(search, feedback, polish=status == "converged")
+            peak = np.inf
+            if margin and status == "converged" and method == "ilqr":
+                peak = cut_spikes(search, max_iterations, tolerance)
+            if peak < np.inf:
+                message += f"; controls are held within ±{peak:.3g}, or noise breaks the simulator"
+            policy = _close_the_loop(search, feedback, status == "converged" and peak == np.inf)
+            policy.peak = peak
         except KeyboardInterrupt:
             status, message = "interrupted", "interrupted; this is the best plan so far"
         except (NoStep, SimulatorError) as error:
@@ -118,7 +129,9 @@ def solve(
         gains = np.zeros((*shape, problem.system.n_dx)) if search.gains is None else search.gains
         policy = laws.as_policy(problem, plan, gains, "unfinished", search.history[-1].damping)
     error_at_end = float(problem.terminal_error(plan.states[-1]))
-    return Solution(policy, plan.cost, error_at_end, status, message, *search.spent(), search.history)
+    return Solution(
+        policy, plan.cost, error_at_end, status, message, *search.spent(), search.history
+    )
 
 
 def seeded(seed: int) -> np.random.Generator:

@@ -83,6 +83,7 @@ def evaluate(
     open_loop: bool = False,
     vectorized: bool = False,
     paths: bool = False,
+    progress: Callable[[], object] | None = None,
 ) -> Trials:
     """Run noisy episodes as one batch. The cost charges the control that the policy asked for.
 
@@ -99,6 +100,7 @@ def evaluate(
         open_loop: apply a `Policy`'s controls without feedback.
         vectorized: the function takes states (N, n_x) and returns (N, n_u).
         paths: keep all states and controls, and each new plan.
+        progress: called after each time step.
     """
     system, T = instance("problem", problem, Problem).system, problem.horizon
     N, seed = count("episodes", episodes), count("seed", seed, least=0)
@@ -119,7 +121,9 @@ def evaluate(
         return np.random.default_rng([seed, stream, t]).normal(0, scale, (N, size))
 
     x, cost = np.tile(problem.x0, (N, 1)), np.zeros(N)
-    xs, us = (np.empty((N, T + 1, system.n_x)), np.empty((N, T, system.n_u))) if paths else (None,) * 2
+    xs, us = (
+        (np.empty((N, T + 1, system.n_x)), np.empty((N, T, system.n_u))) if paths else (None,) * 2
+    )
     with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
         for t in range(T):
             seen = x
@@ -132,6 +136,8 @@ def evaluate(
             x = system.step(x, u + draw(_CONTROL, t, system.n_u, sigma) if sigma else u)
             if state_noise:
                 x = system.add(x, draw(_STATE, t, system.n_dx, state_noise))
+            if progress:
+                progress()
         cost += problem.terminal_cost(x)
     if xs is not None:
         xs[:, T] = x
@@ -187,7 +193,9 @@ def _batched(
         if replanners:
             given: ArrayLike = [replanners[i](t, x[i]) for i in alive]
         else:
-            given = policy(t, x[alive]) if vectorized else [np.array(policy(t, r)) for r in x[alive]]
+            given = (
+                policy(t, x[alive]) if vectorized else [np.array(policy(t, r)) for r in x[alive]]
+            )
         given = floats("the result of policy(t, x)", given, finite=False)
         if given.size != len(alive) * m:
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,7 +40,19 @@ class System(ABC):
         self.dt = dt
         self.positions = self.n_dx
         self.threads = 1
-        self.steps = 0
+        self._tally = [0]  # a list, so that views made by `within` count into it too
+
+    @property
+    def steps(self) -> int:
+        return self._tally[0]
+
+    def within(self, peak: float) -> Self:
+        """A view of this simulator whose controls also stay within ±peak, where they can."""
+        view, (low, high) = object.__new__(type(self)), self.limits
+        vars(view).update(vars(self))
+        possible = (low < peak) & (high > -peak)
+        view.limits = tuple(np.where(possible, np.clip(self.limits, -peak, peak), self.limits))
+        return view
 
     @property
     def limited(self) -> bool:
@@ -69,7 +81,7 @@ class System(ABC):
                     f"x and u must have the same number of rows, not shapes {xs.shape}, {us.shape}"
                 ) from None
             xs, us = np.broadcast_to(xs, (*lead, self.n_x)), np.broadcast_to(us, (*lead, self.n_u))
-        self.steps += xs.size // self.n_x
+        self._tally[0] += xs.size // self.n_x
         flat_x, flat_u = xs.reshape(-1, self.n_x), us.reshape(-1, self.n_u)
         return self._step(flat_x, flat_u).reshape(xs.shape)
 

@@ -149,7 +149,7 @@ class MujocoSystem(System):
         self, x0: Array, controls: Array, states: Array | None = None, gains: Array | None = None
     ) -> tuple[Array, Array]:
         episodes, horizon, _ = controls.shape
-        self.steps += episodes * horizon
+        self._tally[0] += episodes * horizon
         starts = np.tile(x0, (episodes, 1))
         xs, us = self._engine.run(self.data, starts, controls, self.limits, states, gains)
         return np.concatenate([starts[:, None], xs], axis=1), us

@@ -1,0 +1,129 @@
+"""Run the book's experiments in a batch: resumable, on local cores or a Dask cluster."""
+
+import argparse
+import json
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from d2c_lib.experiments.studies import Run
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--profile",
+        choices=("quick", "book", "paper"),
+        default="quick",
+        help="quick: minutes (the default); book: the recorded results; paper: for a cluster",
+    )
+    for name, kind in ("study", str), ("system", str), ("method", str), ("seed", int):
+        add(f"--{name}", type=kind, nargs="+", action="extend", default=[], help="only these")
+    add("--output", type=Path, metavar="FOLDER", help="for results (default: runs/PROFILE)")
+    add("--record", type=Path, metavar="FOLDER", help="also copy the results here: book/results")
+    where = parser.add_mutually_exclusive_group().add_argument
+    where("--workers", type=int, metavar="N", help="runs at a time (default: one a core)")
+    where("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    add("--dry-run", action="store_true", help="list the runs and their expected time")
+    add("--force", action="store_true", help="redo finished runs")
+    add("--json", action="store_true", help="print the report as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    from d2c_lib.experiments import batch, studies
+
+    workers = _cores() if args.workers is None else args.workers
+    if workers < 1:
+        raise ValueError(f"--workers must be at least 1, not {workers}")
+    folder = args.output or Path("runs", args.profile)
+    runs = studies.expand(
+        args.profile, args.study, system=args.system, method=args.method, seed=args.seed
+    )
+    todo = [run for run in runs if args.force or not batch.is_finished(run, folder)]
+    if args.dry_run:
+        _list(runs, todo, args.json)
+        return 0
+
+    needed = ["papermill", "ipykernel", "pandas"] + ["distributed"] * bool(args.scheduler)
+    if missing := [package for package in needed if not find_spec(package)]:
+        raise ImportError(f"d2c reproduce needs more packages: pip install {' '.join(missing)}")
+    if args.record and not args.force:  # refuse now to record over another profile's results
+        for run in runs:
+            batch.is_finished(run, args.record)
+    for target in filter(None, (folder, args.record)):
+        target.mkdir(parents=True, exist_ok=True)
+        if not os.access(target, os.W_OK):
+            raise PermissionError(f"cannot write results: the folder {target} is read-only")
+
+    try:
+        failed = _execute(runs, todo, folder, workers, args)
+    except KeyboardInterrupt:
+        print("Stopped. Finished runs are kept; the same command resumes.", file=sys.stderr)
+        return 130
+    done, skipped = len(todo) - len(failed), len(runs) - len(todo)
+    if args.json:
+        report = {"output": str(folder), "done": done, "skipped": skipped, "failed": failed}
+        print(json.dumps(report, indent=2))
+    else:
+        print(f"{done} done, {skipped} skipped, {len(failed)} failed; results are in {folder}")
+    return 1 if failed else 0
+
+
+def _execute(
+    runs: list["Run"], todo: list["Run"], folder: Path, workers: int, args: argparse.Namespace
+) -> list[dict]:
+    """Run `todo` under a progress bar, and return the failures."""
+    from tqdm import tqdm
+
+    from d2c_lib.experiments import batch, results
+
+    failed = []
+    if args.record:
+        batch.record([run for run in runs if run not in todo], folder, args.record)
+    with tqdm(total=len(todo), unit="run", disable=None) as bar:
+        for outcome in batch.run_all(todo, folder, workers, args.scheduler) if todo else ():
+            run = outcome.run
+            label = f"{run.study}/{run.name}"
+            if outcome.error:
+                path = batch.path_of(run, folder, f"failed-{batch.NOTEBOOK}")
+                notebook = str(path) if batch.NOTEBOOK in outcome.files else None
+                failed.append({"run": label, "error": outcome.error, "notebook": notebook})
+                see = f"\n        see {notebook}" if notebook else ""
+                bar.write(f"FAILED  {label}: {outcome.error}{see}", file=sys.stderr)
+            else:
+                if args.record:
+                    batch.record([run], folder, args.record)
+                bar.write(f"done    {label}", file=sys.stderr)
+            bar.update()
+    for study in {run.study for run in runs}:
+        results.export_csv(study, folder)
+    return failed
+
+
+def _list(runs: list["Run"], todo: list["Run"], as_json: bool) -> None:
+    total = sum(run.expected_seconds for run in todo)
+    if as_json:
+        rows = [
+            run.parameters | {"expected_seconds": run.expected_seconds, "finished": run not in todo}
+            for run in runs
+        ]
+        print(json.dumps({"runs": rows, "expected_seconds": total}, indent=2))
+        return
+    for run in runs:
+        time = _duration(run.expected_seconds) if run in todo else "finished"
+        print(f"{time:>9}  {run.study}/{run.name}")
+    print(f"{len(todo)} of {len(runs)} runs to do: about {_duration(total)} on one core")
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _cores() -> int:
+    """The cores that this process may use, which in a cluster job are fewer than the node's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,65 @@
+"""Find a plan and its feedback for a task or a problem file."""
+
+import argparse
+from pathlib import Path
+
+from d2c_lib.cli.common import add_problem_arguments, open_problem, report, solve_with_progress
+from d2c_lib.control.ilqr import METHODS
+from d2c_lib.files import check_writable
+
+FIELDS = (
+    "cost",
+    "terminal_error",
+    "converged",
+    "status",
+    "message",
+    "iterations",
+    "seconds",
+    "steps",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem_arguments(parser)
+    add = parser.add_argument
+    add("--out", type=Path, metavar="FILE", help="write the policy here")
+    add("--report", type=Path, metavar="FILE", help="write a self-contained HTML report here")
+    add("--method", choices=METHODS, default="ilqr", help="the search (default: ilqr)")
+    add("--tolerance", type=float, default=1e-3, help="relative, on the cost (default: 0.001)")
+    add("--max-iterations", type=int, default=300, metavar="N", help="(default: 300)")
+
+
+def run(args: argparse.Namespace) -> int:
+    outputs = [check_writable(path).resolve() for path in (args.out, args.report) if path]
+    files = [*outputs, *([Path(args.problem).resolve()] if Path(args.problem).is_file() else [])]
+    if len(set(files)) < len(files):
+        raise ValueError("the problem file, --out and --report must be different files")
+    if args.report:
+        from d2c_lib.display.report import write_report  # before solving, as it needs an extra
+    problem = open_problem(args)
+    solution = solve_with_progress(
+        problem,
+        args,
+        method=args.method,
+        tolerance=args.tolerance,
+        max_iterations=args.max_iterations,
+    )
+    fields = {"problem": problem.name, "seed": args.seed} | {
+        f: getattr(solution, f) for f in FIELDS
+    }
+    lines = {
+        "problem": problem.name,
+        "status": f"{solution.status}: {solution.message}",
+        "cost": f"{solution.cost:.6g}, from {solution.history[0].cost:.6g}",
+        "terminal error": f"{solution.terminal_error:.3g}",
+        "work": f"{solution.iterations} iterations, {solution.steps:,} simulator steps, "
+        f"{solution.seconds:.3g} s",
+    }
+    if args.out:
+        solution.policy.save(args.out)
+        fields["policy"] = lines["policy"] = str(args.out)
+    if args.report and solution.status != "interrupted":
+        write_report(problem, solution, args.report)
+        fields["report"] = lines["report"] = str(args.report)
+    report(fields, lines, args.json)
+    return {"failed": 1, "interrupted": 130}.get(solution.status, 0)

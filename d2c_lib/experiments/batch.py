@@ -1,0 +1,158 @@
+"""Executing runs with papermill, on local cores or on a Dask cluster.
+
+A worker runs the notebook in a scratch folder and sends back bytes. Only the caller writes to the
+output folder, atomically and the result file last. So workers need no shared file system, and a
+run is finished exactly when its result file exists, whoever is killed and whenever.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from importlib import resources
+from multiprocessing.pool import ThreadPool
+from pathlib import Path
+from typing import Any
+
+from d2c_lib.experiments import studies
+from d2c_lib.experiments.results import Result
+from d2c_lib.experiments.studies import Run
+from d2c_lib.files import atomic_write
+
+__all__ = ["Outcome", "execute", "is_finished", "record", "run_all"]
+
+RESULT = "result.json"
+NOTEBOOK = "run.ipynb"
+# One thread a run, as in the paper: runs then share the cores without slowing each other.
+THREAD_LIMITS = ("D2C_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+CONNECT_SECONDS = 10
+
+
+@dataclass
+class Outcome:
+    """What a worker sends back."""
+
+    run: Run
+    files: dict[str, bytes] = field(default_factory=dict)
+    error: str | None = None
+
+
+def path_of(run: Run, folder: Path, file: str = RESULT) -> Path:
+    """Where one of a run's files is kept. Notebooks and a study's own files go in a subfolder."""
+    study = folder / run.study
+    return study / f"{run.name}.json" if file == RESULT else study / run.name / Path(file).name
+
+
+def is_finished(run: Run, folder: Path) -> bool:
+    """Whether `folder` holds this run's result. A result made otherwise is never taken for it."""
+    path = path_of(run, folder)
+    if not path.exists():
+        return False
+    if Result.load(path).parameters != run.parameters:
+        raise ValueError(
+            f"{path} was made with other settings; choose another --output, or --force to redo it"
+        )
+    return True
+
+
+def execute(run: Run) -> Outcome:
+    """Execute the run notebook in a fresh kernel. A failure is returned, not raised."""
+    import nbformat
+    import papermill
+
+    text = resources.files(__package__).joinpath(NOTEBOOK).read_text(encoding="utf-8")
+    with tempfile.TemporaryDirectory(prefix="d2c-run-", ignore_cleanup_errors=True) as scratch:
+        outcome = Outcome(run)
+        try:
+            papermill.execute_notebook(
+                nbformat.reads(text, as_version=4),
+                Path(scratch, NOTEBOOK),
+                parameters=run.parameters | {"folder": scratch},
+                progress_bar=False,
+                request_save_on_cell_execute=False,
+                start_timeout=600,  # a busy node can be slow to start Python
+                kernel_manager_class=_kernel_manager(),
+            )
+        except papermill.PapermillExecutionError as error:
+            outcome.error = f"{error.ename}: {error.evalue}"
+        except Exception as error:  # the kernel died, say for want of memory
+            outcome.error = f"{type(error).__name__}: {error}"
+        outcome.files = {p.name: p.read_bytes() for p in Path(scratch).iterdir() if p.is_file()}
+    return outcome
+
+
+def run_all(
+    runs: Sequence[Run], folder: Path, workers: int = 1, scheduler: str | None = None
+) -> Iterator[Outcome]:
+    """Execute `runs` in order, and yield each outcome once its files are safe in `folder`."""
+    for outcome in _on_cluster(runs, scheduler) if scheduler else _on_cores(runs, workers):
+        run, files = outcome.run, outcome.files
+        if outcome.error:  # an earlier success keeps its files
+            files = {f"failed-{NOTEBOOK}": files[NOTEBOOK]} if NOTEBOOK in files else {}
+        else:
+            path_of(run, folder, f"failed-{NOTEBOOK}").unlink(missing_ok=True)
+        for name in sorted(files, key=lambda name: name == RESULT):
+            write(path_of(run, folder, name), files[name])
+        yield outcome
+
+
+def record(runs: Sequence[Run], folder: Path, target: Path) -> None:
+    """Copy the finished runs' results, and the files their studies pick, from `folder`."""
+    finished = [run for run in runs if is_finished(run, folder)]
+    for run in finished:
+        write(path_of(run, target), path_of(run, folder).read_bytes())
+    for study in {run.study for run in finished}:
+        if pick := getattr(studies.module(study), "record", None):
+            pick(folder, target)
+
+
+def write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(path) as file:
+        file.write(content)
+
+
+def _on_cores(runs: Sequence[Run], workers: int) -> Iterator[Outcome]:
+    # Threads are enough, as each only waits for its kernel. These ones do not hold up Ctrl-C,
+    # and a kernel exits when its parent does.
+    with ThreadPool(workers) as pool:
+        yield from pool.imap_unordered(execute, runs)
+
+
+def _on_cluster(runs: Sequence[Run], scheduler: str) -> Iterator[Outcome]:
+    from distributed import Client, as_completed
+
+    with Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False) as client:
+        pending = {
+            client.submit(execute, run, pure=False, priority=-place): run
+            for place, run in enumerate(runs)
+        }
+        for future in as_completed(list(pending), loop=client.loop):
+            run = pending.pop(future)
+            try:
+                yield future.result()
+            except Exception as error:  # Dask has given up on it, or the scheduler has gone
+                yield Outcome(run, error=f"{type(error).__name__}: {error}")
+            future.release()
+
+
+def _kernel_manager() -> type:
+    """Starts this very Python, whichever kernel the user has registered as "python3"."""
+    from jupyter_client.kernelspec import KernelSpec
+    from jupyter_client.manager import AsyncKernelManager
+
+    class Manager(AsyncKernelManager):
+        @property
+        def kernel_spec(self) -> KernelSpec:
+            launcher = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+            return KernelSpec(argv=launcher, language="python")
+
+        async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
+            env = os.environ | dict.fromkeys(THREAD_LIMITS, "1")
+            # The notebook holds all that a run prints; an echo would garble the command's output.
+            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            await super().start_kernel(**options | quiet | {"env": env})
+
+    return Manager

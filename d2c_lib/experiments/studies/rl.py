@@ -1,0 +1,35 @@
+"""DDPG, TD3 and SAC on each system, trained without noise."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from d2c_lib.experiments import results
+from d2c_lib.experiments.studies import Run
+from d2c_lib.experiments.studies._common import SMALL
+from d2c_lib.experiments.studies._learning import ACTOR, budgeted, compute
+from d2c_lib.experiments.tasks import TASKS
+from d2c_lib.files import atomic_write
+
+__all__ = ["compute", "record", "runs"]
+
+
+def runs(profile: str) -> Iterator[Run]:
+    for system in SMALL if profile == "quick" else TASKS:
+        seeds = 4 if profile == "paper" or (profile == "book" and system in SMALL) else 1
+        for method in ("ddpg",) if system == "material" else ("ddpg", "td3", "sac"):
+            for seed in range(seeds):
+                priority = seed + (1 if system in SMALL else 2.5)
+                yield budgeted(profile, system, method, seed=seed, priority=priority)
+
+
+def record(source: Path, target: Path) -> None:
+    """Keep each algorithm's best pendulum and cart-pole actor, for the book's widgets."""
+    (target / "actors").mkdir(exist_ok=True)
+    found = [r for r in results.load("rl", source) if r.parameters["system"] in SMALL]
+    found.sort(key=lambda result: -(result.summary["cost"] or float("inf")))
+    best = {
+        f"{r.parameters['system']}-{r.parameters['method']}": Run(**r.parameters) for r in found
+    }
+    for name, run in best.items():
+        with atomic_write(target / "actors" / f"{name}.npz") as file:
+            file.write((source / "rl" / run.name / ACTOR).read_bytes())
