@@ -16,9 +16,12 @@ from d2c_lib.costs import Cost, FunctionCost, QuadraticCost, ResidualCost
 from d2c_lib.experiments.tasks import TASKS, task
 from d2c_lib.policy import Policy
 from d2c_lib.problem import Problem
+from d2c_lib.problem_file import load_problem
+from d2c_lib.reach import ReachCost
 from d2c_lib.systems.allen_cahn import AllenCahnSystem
 from d2c_lib.systems.base import System
 from d2c_lib.systems.function import FunctionSystem, SimulatorError
+from d2c_lib.systems.gym import GymSystem
 from d2c_lib.systems.mujoco import MujocoSystem
 
 __all__ = [
@@ -28,11 +31,13 @@ __all__ = [
     "Cost",
     "FunctionCost",
     "FunctionSystem",
+    "GymSystem",
     "Iteration",
     "MujocoSystem",
     "Policy",
     "Problem",
     "QuadraticCost",
+    "ReachCost",
     "Regulator",
     "Replan",
     "Replanned",
@@ -44,6 +49,7 @@ __all__ = [
     "Trials",
     "design_feedback",
     "evaluate",
+    "load_problem",
     "solve",
     "task",
     "terminal_lqr",

@@ -108,7 +108,7 @@ def _call(name: str, function: Callable[..., Any], vectorized: bool, *columns: n
     return np.array([floats(name, function(*row), False) for row in zip(*columns, strict=True)])
 
 
-class _SumOfSquares(Cost):
+class SumOfSquares(Cost):
     """Σ (rᵀQr + uᵀRu) + r_TᵀQ_final r_T, for a residual r(t, x)."""
 
     def __init__(self, Q: ArrayLike, R: ArrayLike, Q_final: ArrayLike) -> None:
@@ -159,7 +159,7 @@ class _SumOfSquares(Cost):
         return Expansion(l_x, us @ l_uu, l_xx, l_ux, l_uu[None], final_xx)
 
 
-class QuadraticCost(_SumOfSquares):
+class QuadraticCost(SumOfSquares):
     """Σ (eᵀQe + uᵀRu) + e_TᵀQ_final e_T, with e = x ⊖ goal and no ½.
 
     `goal` is one state (n_x,), or a reference (T+1, n_x) to track. Each weight is a scalar, a
@@ -189,7 +189,7 @@ class QuadraticCost(_SumOfSquares):
         return self._expansion(l_x, us, l_xx[None], final_xx)
 
 
-class ResidualCost(_SumOfSquares):
+class ResidualCost(SumOfSquares):
     """Σ (rᵀQr + uᵀRu) + r_TᵀQ_final r_T, with r = residual(x). Its derivatives are found for you.
 
     `residual` maps (n_x,) to (n_r,); with `vectorized=True`, (N, n_x) to (N, n_r).

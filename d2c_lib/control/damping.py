@@ -13,15 +13,15 @@ from d2c_lib.systems.base import System
 CONTROL_WEIGHT = 0.003  # of a control, against 1 for a position
 
 
-def trust_weights(system: System) -> Array:
-    """w, (n + m,). Jacobians go stale when the pose changes, so velocities are left free."""
-    weights = np.zeros(system.n_dx + system.n_u)
+def trust_weights(system: System, velocities: float = 0.0) -> Array:
+    """w, (n + m,). Jacobians go stale when the pose changes, so velocities can be left free."""
+    weights = np.full(system.n_dx + system.n_u, velocities)
     weights[: system.positions], weights[system.n_dx :] = 1, CONTROL_WEIGHT
     return weights
 
 
 def natural_damping(problem: Problem, cost: float) -> float:
-    """The λ at which moving every position by one unit throughout costs about as much as the plan."""
+    """The λ at which moving every position by one unit costs about as much as the plan."""
     return (abs(cost) or 1.0) / (problem.horizon * problem.system.positions)
 
 

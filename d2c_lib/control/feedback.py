@@ -16,7 +16,8 @@ from d2c_lib.problem import Problem
 from d2c_lib.systems.base import System
 
 LAWS = ("robust", "ilqr", "exact")
-LADDER = (0.3, 3, 30)  # the dampings that "robust" tries, in units of the natural one
+LADDER = (3, 30, 300)  # the dampings that "robust" tries, in units of the natural one
+VELOCITY_WEIGHT = 0.03  # against 1 for a position: noise strikes the velocities first
 REHEARSALS = 6  # noisy episodes for each
 
 
@@ -103,7 +104,7 @@ def rehearse(
 def _most_robust(problem: Problem, plan: Plan, model: Model) -> tuple[float, Step]:
     """The plain gain ignores any state that the cost ignores, such as a swimmer's shape, and so
     lets the system wander to where the Jacobians no longer hold. Damping keeps it near."""
-    weights = trust_weights(problem.system)
+    weights = trust_weights(problem.system, VELOCITY_WEIGHT)
     sigma = float(np.sqrt(np.mean(plan.controls**2)))  # noise as large as the controls themselves
     best, failure = None, NoStep()
     for damping in natural_damping(problem, plan.cost) * np.array([0, *LADDER]):
@@ -113,7 +114,8 @@ def _most_robust(problem: Problem, plan: Plan, model: Model) -> tuple[float, Ste
             failure = error
             continue
         costs = rehearse(problem, plan, step.K, sigma, REHEARSALS)
-        score = (int(np.isinf(costs).sum()), float(costs[np.isfinite(costs)].sum()))
+        # A blow-up counts as ten times the worst of the rest, so that one need not decide alone.
+        score = np.minimum(costs, 10 * np.abs([plan.cost, *costs[np.isfinite(costs)]]).max()).sum()
         if best is None or score < best[0]:
             best = score, float(damping), step
         # Where the linear model foretells the noisy cost, the plain gain is the best there is.

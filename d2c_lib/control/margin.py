@@ -13,7 +13,7 @@ from d2c_lib.control.ilqr import Search
 
 CRESTS = (3.5, 2.8)  # the bounds to try in turn, in RMS controls
 STRESS = 1.25  # the noise in rehearsal, likewise
-EPISODES = 40
+EPISODES = 32  # to find a risk; five times as many to be sure that it has gone
 PRICE = 0.1  # the largest rise in cost that a margin is worth
 
 
@@ -25,10 +25,10 @@ def cut_spikes(search: Search, max_iterations: int, tolerance: float) -> float:
     problem, optimum, peak = search.problem, search.plan, np.inf
     rms = float(np.sqrt(np.mean(optimum.controls**2)))
 
-    def blow_ups(of: Search) -> int:
-        return int(np.isinf(rehearse(problem, of.plan, of.gains, STRESS * rms, EPISODES)).sum())
+    def risk(of: Search, episodes: int) -> float:
+        return float(np.isinf(rehearse(problem, of.plan, of.gains, STRESS * rms, episodes)).mean())
 
-    failures = blow_ups(search) if np.abs(optimum.controls).max() > CRESTS[0] * rms else 0
+    failures = risk(search, EPISODES) if np.abs(optimum.controls).max() > CRESTS[0] * rms else 0
     for bound in rms * np.array(CRESTS):
         if not failures:
             break
@@ -39,7 +39,7 @@ def cut_spikes(search: Search, max_iterations: int, tolerance: float) -> float:
         cut.run(max_iterations - len(search.history), tolerance)
         if cut.plan.cost - optimum.cost > PRICE * abs(optimum.cost):
             break
-        if (fewer := blow_ups(cut)) < failures:
+        if (fewer := risk(cut, 5 * EPISODES)) < failures:
             search.adopt(cut)
             failures, peak = fewer, float(bound)
     return peak

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from d2c_lib.checks import Array, count, instance, magnitude, shaped
 from d2c_lib.control.backward import NoStep
 from d2c_lib.control.damping import trust_weights
-from d2c_lib.control.feedback import as_policy, check_policy
+from d2c_lib.control.feedback import VELOCITY_WEIGHT, as_policy, check_policy
 from d2c_lib.control.forward import simulate
 from d2c_lib.control.identification import suited_to
 from d2c_lib.control.ilqr import METHODS, Search
@@ -121,7 +121,7 @@ class Replanner:
                 if np.isfinite(search.plan.cost):
                     search.run(self.rule.iterations, TOLERANCE)
                     model = search.model().limited_by(rest.system, search.plan.controls)
-                    step = model.backward(old.damping * trust_weights(rest.system))
+                    step = model.backward(old.damping * trust_weights(rest.system, VELOCITY_WEIGHT))
                     new = as_policy(rest, search.plan, step.K, old.feedback, old.damping)
         except (NoStep, SimulatorError):
             pass

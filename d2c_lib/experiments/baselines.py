@@ -164,10 +164,9 @@ def _model(
     seed: int,
     progress: Callable[[], float],
 ) -> Any:
-    exploration: dict[str, Any] = {"ent_coef": f"auto_{settings.entropy}"}
-    if method != "sac":
-        size = env.problem.system.n_u
-        exploration = {"action_noise": _AnnealedNoise(size, settings, seed, progress)}
+    # SAC's own noise is white, and seldom stumbles on a swing. So it too gets the slow noise.
+    noise = _AnnealedNoise(env.problem.system.n_u, settings, seed, progress)
+    own: dict[str, Any] = {"ent_coef": f"auto_{settings.entropy}"} if method == "sac" else {}
     model = ALGORITHMS[method](
         "MlpPolicy",
         env,
@@ -183,7 +182,8 @@ def _model(
         policy_kwargs={"net_arch": list(settings.layers), "optimizer_kwargs": {"fused": True}},
         device="cpu",
         seed=seed,
-        **exploration,
+        action_noise=noise,
+        **own,
     )
     model.set_logger(Logger(None, []))  # the default one makes a folder at each call of `learn`
     return model

@@ -104,7 +104,7 @@ def task(name: str, threads: int | None = None) -> Problem:
 
 
 def paper_jacobians(name: str) -> LLSCD:
-    """The Gaussian central design that the paper gives for a task. It omits the material's count."""
+    """The paper's Gaussian central design for a task. It omits the material's count."""
     sigma, samples = {
         "pendulum": (1e-6, 50),
         "cartpole": (1e-5, 60),

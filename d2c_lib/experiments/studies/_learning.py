@@ -27,14 +27,12 @@ STEPS_PER_SECOND = {"ddpg": 130, "td3": 250, "sac": 170}
 def settings(system: str, method: str) -> dict[str, Any]:
     """Changes to `baselines.Settings`. The study "rl_settings" shows what each is worth."""
     shared: dict[str, Any] = {"n_steps": 5, "gamma": 0.99, "exploration_dt": 0.3}
-    shared |= {
-        "pendulum": {"knee": 0.3, "idle_return": 30},
-        "cartpole": {"knee": 0.02, "idle_return": 200},
-    }.get(system, {"knee": 0.3, "idle_return": 100, "warm_up": 2000})
+    if system not in SMALL:  # a discounted sum covers only a tenth of these long episodes
+        shared |= {"idle_return": 100, "warm_up": 2000}
     if method == "ddpg":  # the networks, τ and batch sizes are the paper's
-        return shared | {"batch_size": 32 if system in SMALL else 64}
+        return shared | {"knee": 0.3, "batch_size": 32 if system in SMALL else 64}
     # The paper gives no settings for TD3 and SAC. Small networks learn these tasks sooner.
-    small = {"layers": [128, 128], "tau": 0.02, "batch_size": 128, "updates": 0.5}
+    small = {"layers": [128, 128], "tau": 0.02, "batch_size": 128, "updates": 0.5, "knee": 1.0}
     return shared | small | {"n_steps": 3 if system in SMALL else 5}
 
 
