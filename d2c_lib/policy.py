@@ -24,7 +24,8 @@ class Policy:
         controls: (T, n_u).
         gains: (T, n_u, tangent size).
         limits: (low, high), each (n_u,).
-        feedback, damping: the law that the gains follow, and the damping that it chose.
+        feedback: the law that the gains follow.
+        damping, doubt: what that law chose, a number and (n_u,); replanning uses them again.
         peak: the bound that the plan's controls were held to for safety, or infinity. Replanning
             keeps to it; feedback does not.
     """
@@ -39,6 +40,7 @@ class Policy:
         quaternions: tuple[int, ...] = (),
         feedback: str = "",
         damping: float = 0.0,
+        doubt: ArrayLike = 0.0,
         peak: float = np.inf,
     ) -> None:
         xs, self.controls = floats("states", states), floats("controls", controls)
@@ -53,6 +55,7 @@ class Policy:
         self.gains = shaped("gains", gains, (self.horizon, n_u, self.space.tangent_size))
         self.limits = control_limits(limits, n_u)
         self.feedback, self.damping = feedback, magnitude("damping", damping)
+        self.doubt = shaped("doubt", np.full(n_u, doubt) if np.ndim(doubt) == 0 else doubt, (n_u,))
         self.peak = peak if peak == np.inf else magnitude("peak", peak, zero=False)
 
     def __call__(self, t: int, x: ArrayLike) -> Array:
@@ -79,6 +82,7 @@ class Policy:
                 quaternions=self.space.indices,
                 feedback=self.feedback,
                 damping=self.damping,
+                doubt=self.doubt,
                 peak=self.peak,
             )
 
@@ -103,6 +107,7 @@ class Policy:
                         quaternions=tuple(read("quaternions", "i").tolist()),
                         feedback=read("feedback", "U").item(),
                         damping=read("damping").item(),
+                        doubt=read("doubt"),
                         peak=read("peak").item(),
                     )
         except MemoryError:

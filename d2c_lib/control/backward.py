@@ -45,6 +45,7 @@ def _riccati(
     l: tuple[Array, Array, Array, Array, Array, Array],
     curvature: Array,
     damping: Array,
+    doubt: Array,
     box: Array | None,
     sparse: bool,
     out: tuple[Array, Array, Array, Array],
@@ -63,16 +64,18 @@ def _riccati(
             V[i, j] = final_xx[i, j]
         V[i, i] += damping[i]
     for t in range(T - 1, -1, -1):
-        multiply(F[t], V, FV, sparse)
+        multiply(F[t], V, FV, sparse, not sparse)
         for i in range(d):
             s = l_x[t, i] if i < n else l_u[t, i - n]
             for j in range(n):
                 s += F[t, i, j] * v[j]
                 VF[j, i] = FV[i, j]
             q[i] = s
-        multiply(F[t], VF, Q, sparse)
+        multiply(F[t], VF, Q, sparse, sparse)
         for i in range(d):
-            sums[2] += Q[i, i] / 2 if i >= n else 0.0
+            if i >= n:
+                sums[2] += Q[i, i] / 2
+                Q[i, i] *= 1 + doubt[i - n]
             Q[i, i] += damping[i]
             for j in range(d if len(curvature) else 0):
                 Q[i, j] += curvature[t, i, j]
@@ -80,7 +83,7 @@ def _riccati(
         for a in range(m):
             free[a], right[a, n] = True, q[n + a]
             for b in range(m):
-                Q_uu[a, b] = Q[n + a, n + b] + uu[a, b]
+                Q_uu[a, b] = Q[n + max(a, b), n + min(a, b)] + uu[a, b]
             for j in range(n):
                 right[a, j] = Q_xu[j, a] = Q[n + a, j] + ux[a, j]
 
@@ -108,11 +111,8 @@ def _riccati(
             for a in range(m):
                 s += Q_xu[i, a] * k[t, a]
             v[i] = s
-            for j in range(n):
-                V[i, j] += Q[i, j] + xx[i, j]
-        for i in range(n):
-            for j in range(i):
-                V[i, j] = V[j, i] = (V[i, j] + V[j, i]) / 2
+            for j in range(i + 1):  # one triangle serves both, so V stays exactly symmetric
+                V[i, j] = V[j, i] = V[i, j] + Q[i, j] + xx[i, j]
     return -1
 
 
@@ -141,15 +141,19 @@ class Model:
         curvature = contracted_hessians(problem.system, xs, us, self.backward(damping).costates)
         return replace(self, cost=problem.expand(xs, us, exact=True), curvature=curvature)
 
-    def backward(self, damping: Array) -> Step:
-        """The best step when ½ damping_i δz_i² is added to the cost; `damping` is (n + m,)."""
+    def backward(self, damping: Array, doubt: Array | None = None) -> Step:
+        """The best step when ½ damping_i δz_i² is added to the cost; `damping` is (n + m,).
+
+        `doubt` (m,) is the relative variance of each column of B, for a cautious gain.
+        """
         T, d, n = self.F.shape
         k, K, sums = np.empty((T, d - n)), np.empty((T, d - n, n)), np.zeros(3)
         costates = np.empty((T, n))
         curvature = np.empty((0, d, d)) if self.curvature is None else self.curvature
         sparse = n > 64 and bool(np.count_nonzero(self.F[T // 2]) < d * n / 4)
         cost = tuple(map(np.ascontiguousarray, self.cost))
-        t = _riccati(self.F, cost, curvature, damping, self.box, sparse, (k, K, costates, sums))
+        doubt, out = np.zeros(d - n) if doubt is None else doubt, (k, K, costates, sums)
+        t = _riccati(self.F, cost, curvature, damping, doubt, self.box, sparse, out)
         if t >= 0 or not np.isfinite(sums).all():
             raise NoStep(self._cause(max(t, 0)))
         return Step(k, K, costates, *sums.tolist())

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from d2c_lib.checks import Array, choice, instance, shaped
-from d2c_lib.control.backward import Model, NoStep, Step
+from d2c_lib.control.backward import Model, NoStep
 from d2c_lib.control.damping import natural_damping, trust_weights
 from d2c_lib.control.forward import Plan, simulate
 from d2c_lib.control.identification import LLSCD, check_hessian_samples, suited_to
@@ -18,6 +18,7 @@ from d2c_lib.systems.base import System
 LAWS = ("robust", "ilqr", "exact")
 LADDER = (3, 30, 300)  # the dampings that "robust" tries, in units of the natural one
 VELOCITY_WEIGHT = 0.03  # against 1 for a position: noise strikes the velocities first
+CAUTION = 3.0  # real noise may be larger than the rehearsal's, so its variability is scaled up
 REHEARSALS = 6  # noisy episodes for each
 
 
@@ -33,7 +34,7 @@ def design_feedback(
     "ilqr" is the Riccati gain of the linearised dynamics. "exact" adds the dynamics' curvature
     along the costate, and is the slope of the optimal control; it raises ValueError where that
     curvature is indefinite or takes too many samples. "robust" also pays for straying from the
-    plan's pose, at the price that does best in a few noisy rollouts.
+    plan's pose and for leaning on undependable controls, as far as noisy rollouts show it helps.
     """
     system = instance("problem", problem, Problem).system
     if choice("feedback", feedback, LAWS) == "exact":
@@ -50,7 +51,7 @@ def design_feedback(
     with one_blas_thread():
         model = Model.about(problem, *path[:2], estimator, np.random.default_rng(0))
         try:
-            policy = design(problem, path, model, feedback)
+            policy = design(problem, path, model, estimator, feedback)
         except NoStep as error:
             raise ValueError(f"no {feedback} gain: {error}") from None
     policy.peak = plan.peak if isinstance(plan, Policy) else np.inf
@@ -68,17 +69,18 @@ def check_policy(problem: Problem, policy: Policy) -> None:
         )
 
 
-def design(problem: Problem, plan: Plan, model: Model, law: str) -> Policy:
-    undamped = np.zeros(model.F.shape[1])
+def design(problem: Problem, plan: Plan, model: Model, estimator: LLSCD, law: str) -> Policy:
     if law == "robust":
-        damping, step = _most_robust(problem, plan, model)
-        return as_policy(problem, plan, step.K, law, damping)
+        return _robust(problem, plan, model, estimator)
+    undamped = np.zeros(model.F.shape[1])
     if law == "exact":
         model = model.second_order(problem, plan.states, plan.controls, undamped)
-    return as_policy(problem, plan, model.backward(undamped).K, law, 0)
+    return as_policy(problem, plan, model.backward(undamped).K, law)
 
 
-def as_policy(problem: Problem, plan: Plan, gains: Array, law: str, damping: float) -> Policy:
+def as_policy(
+    problem: Problem, plan: Plan, gains: Array, law: str, damping: float = 0, doubt: ArrayLike = 0
+) -> Policy:
     system = problem.system
     return Policy(
         plan.states,
@@ -88,42 +90,76 @@ def as_policy(problem: Problem, plan: Plan, gains: Array, law: str, damping: flo
         quaternions=system.space.quaternions,
         feedback=law,
         damping=damping,
+        doubt=doubt,
     )
+
+
+def cautious_gains(system: System, model: Model, damping: float, doubt: Array) -> Array:
+    return model.backward(damping * trust_weights(system, VELOCITY_WEIGHT), doubt).K
 
 
 def rehearse(
     problem: Problem, plan: Plan, gains: Array | None, sigma: float, episodes: int
-) -> Array:
-    """The costs (episodes,) of a plan with feedback under control noise, always the same noise."""
+) -> tuple[Array, Array, Array]:
+    """Costs, states and applied controls of episodes under control noise, always the same noise."""
     noise = np.random.default_rng(0).normal(0, sigma, (episodes // 2, *plan.controls.shape))
     noise = np.concatenate([noise, -noise])  # in opposite pairs, whose first-order effects cancel
     xs, us = problem.system.closed_loop(problem.x0, plan.controls + noise, plan.states, gains)
-    return problem.total_cost(xs, problem.system.clip(us - noise))
+    return problem.total_cost(xs, problem.system.clip(us - noise)), xs, us
 
 
-def _most_robust(problem: Problem, plan: Plan, model: Model) -> tuple[float, Step]:
-    """The plain gain ignores any state that the cost ignores, such as a swimmer's shape, and so
-    lets the system wander to where the Jacobians no longer hold. Damping keeps it near."""
-    weights = trust_weights(problem.system, VELOCITY_WEIGHT)
-    sigma = float(np.sqrt(np.mean(plan.controls**2)))  # noise as large as the controls themselves
-    best, failure = None, NoStep()
-    for damping in natural_damping(problem, plan.cost) * np.array([0, *LADDER]):
-        try:
-            step = model.backward(damping * weights)
-        except NoStep as error:
-            failure = error
-            continue
-        costs = rehearse(problem, plan, step.K, sigma, REHEARSALS)
-        # A blow-up counts as ten times the worst of the rest, so that one need not decide alone.
-        score = np.minimum(costs, 10 * np.abs([plan.cost, *costs[np.isfinite(costs)]]).max()).sum()
-        if best is None or score < best[0]:
-            best = score, float(damping), step
-        # Where the linear model foretells the noisy cost, the plain gain is the best there is.
-        if not damping and costs.mean() - plan.cost <= 1.5 * sigma**2 * step.noise_cost:
+def _robust(problem: Problem, plan: Plan, model: Model, estimator: LLSCD) -> Policy:
+    """The plain gain, if the linear model holds under strong noise, or else a more careful one.
+
+    The plain gain has two faults. It ignores any state that the cost ignores, such as a swimmer's
+    shape, and lets it wander to where the Jacobians no longer hold: damping keeps it near. And it
+    leans on controls whose effect changes off the plan: doubt makes it prefer the dependable ones.
+    """
+    system, size = problem.system, np.abs(plan.controls)
+    sigma = max(float(np.sqrt(np.mean(size**2))), size.max() / 4)
+    step = model.backward(np.zeros(model.F.shape[1]))
+    costs, xs, us = rehearse(problem, plan, step.K, sigma, REHEARSALS)
+    best, least = as_policy(problem, plan, step.K, "robust"), _score(problem, plan, costs, xs)
+    if costs.mean() - plan.cost <= 1.5 * sigma**2 * step.noise_cost or not sigma:
+        return best
+    doubt, last = CAUTION * _variability(system, model, estimator, xs[0], us[0]), np.inf
+    for damping in natural_damping(problem, plan.cost) * np.array(LADDER):
+        gains = cautious_gains(system, model, damping, doubt)
+        costs, xs, _ = rehearse(problem, plan, gains, sigma, REHEARSALS)
+        score = _score(problem, plan, costs, xs)
+        if score < least:
+            best, least = as_policy(problem, plan, gains, "robust", damping, doubt), score
+        if score > 0.9 * last and np.isfinite(costs).all():
             break
-    if best is None:
-        raise failure
-    return best[1:]
+        last = score
+    return best
+
+
+def _score(problem: Problem, plan: Plan, costs: Array, xs: Array) -> float:
+    """Excess cost times terminal error, so that neither is given up for a little of the other."""
+    nominal = problem.terminal_error(plan.states[-1])
+    score = 1.0
+    for excess in (costs - plan.cost, problem.terminal_error(xs[:, -1]) - nominal):
+        sizes = np.abs(excess[np.isfinite(excess)])
+        if not len(sizes):
+            return np.inf
+        # A blow-up counts as ten times the worst of the rest.
+        total = sizes.sum() + 10 * sizes.max() * (len(excess) - len(sizes))
+        score *= total or 1
+    return score
+
+
+def _variability(system: System, model: Model, estimator: LLSCD, xs: Array, us: Array) -> Array:
+    """|ΔB|² / |B|² for each control, (m,), between the plan and a few points of a noisy path."""
+    times = np.unique(np.linspace(0, len(us) - 1, 10).astype(int))
+    times, n = times[np.isfinite(xs[times + 1]).all(axis=1)], system.n_dx
+    if not len(times):
+        return np.zeros(system.n_u)
+    B = model.F[times, n:]
+    moved = estimator.estimate(system, xs[times], us[times], np.random.default_rng(0))[:, n:]
+    with np.errstate(all="ignore"):
+        ratios = np.sum((moved - B) ** 2, axis=2) / np.sum(B**2, axis=2)
+    return np.median(np.minimum(np.nan_to_num(ratios), 1e4), axis=0)
 
 
 @dataclass(frozen=True)

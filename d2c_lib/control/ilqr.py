@@ -129,7 +129,8 @@ class Search:
             if self._stationary(model, step, damping, tolerance):
                 return "converged", "the local model sees nothing left to gain"
             moves = candidates(plan, step, method.alphas, method.sufficient)
-            if method.momentum and self._previous:
+            # Momentum would only overshoot while the cost is still tumbling.
+            if method.momentum and self._previous and self._fall() < 0.2:
                 moves = chain(with_momentum(problem, self._previous, plan, step), moves)
             if found := line_search(problem, plan, step, moves):
                 self._previous = plan
@@ -140,6 +141,10 @@ class Search:
                 return None
             if not damping.shrink():
                 return self._stalled(model, damping, tolerance)
+
+    def _fall(self) -> float:
+        """What the last step gained, as a share of the cost."""
+        return (self.history[-2].cost - self.plan.cost) / (self._size() or 1)
 
     def _size(self) -> float:
         """What tolerances are relative to. The floor is for a cost whose minimum is zero."""

@@ -16,31 +16,51 @@ kernel = njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 @kernel
-def multiply(a: Array, b: Array, out: Array, sparse: bool) -> None:
-    """out = a b. If a is `sparse`, skipping its zeros beats BLAS."""
+def add_rows(out: Array, factors: Array, rows: Array, first: int, last: int) -> None:
+    """out += Σ factors[c] rows[c] over first ≤ c < last, skipping zeros. `out` may be short."""
+    held, a, b, c = 0, 0, 0, 0
+    for d in range(first, last):
+        if factors[d] == 0:
+            continue
+        if held < 3:  # four rows at a time: loading and storing `out` is what takes the time
+            held, a, b, c = held + 1, d, a, b
+            continue
+        held, (w, x, y, z) = 0, (factors[a], factors[b], factors[c], factors[d])
+        A, B, C, D = rows[a], rows[b], rows[c], rows[d]
+        for j in range(len(out)):
+            out[j] += w * A[j] + x * B[j] + y * C[j] + z * D[j]
+    for _ in range(held):
+        w, A, a, b = factors[a], rows[a], b, c
+        for j in range(len(out)):
+            out[j] += w * A[j]
+
+
+@kernel
+def multiply(a: Array, b: Array, out: Array, sparse: bool, lower: bool) -> None:
+    """out = a b, or at least its `lower` triangle. If a is `sparse`, skipping zeros beats BLAS."""
     if not sparse:
         np.dot(a, b, out)
         return
-    for i in range(a.shape[0]):
-        for j in range(b.shape[1]):
-            out[i, j] = 0
-        for c in range(a.shape[1]):
-            factor = a[i, c]
-            if factor != 0:
-                for j in range(b.shape[1]):
-                    out[i, j] += factor * b[c, j]
+    for i in range(len(a)):
+        row = out[i, : i + 1 if lower else out.shape[1]]
+        for j in range(len(row)):
+            row[j] = 0
+        add_rows(row, a[i], b, 0, len(b))
 
 
 @kernel
 def cholesky(H: Array, free: np.ndarray, L: Array) -> bool:
-    """L Lᵀ = H on the `free` rows and columns, and I on the rest. False if H is not definite."""
+    """L Lᵀ = H on the `free` rows and columns, and I on the rest. False if H is not definite.
+
+    Lᵀ is stored above the diagonal, so that both triangular solves run along rows.
+    """
     for i in range(len(H)):
         for j in range(i + 1):
             s = H[i, j] if free[i] and free[j] else 1.0 if i == j else 0.0
             for c in range(j):
                 s -= L[i, c] * L[j, c]
             if j < i:
-                L[i, j] = s / L[j, j]
+                L[i, j] = L[j, i] = s / L[j, j]
             elif 0 < s < np.inf:
                 L[i, i] = math.sqrt(s)
             else:
@@ -51,25 +71,24 @@ def cholesky(H: Array, free: np.ndarray, L: Array) -> bool:
 @kernel
 def descend(L: Array, free: np.ndarray, G: Array, X: Array) -> None:
     """X = −(L Lᵀ)⁻¹ G on the `free` rows, and 0 on the rest. G and X are (m, columns)."""
-    m = len(L)
+    m, columns = X.shape
+    # Each row is summed with its sign reversed, so that `add_rows` can do the subtracting.
     for i in range(m):
         row = X[i]
-        for j in range(len(row)):
-            row[j] = -G[i, j] if free[i] else 0.0
-        for c in range(i):
-            factor, done = L[i, c], X[c]
-            for j in range(len(row)):
-                row[j] -= factor * done[j]
-        for j in range(len(row)):
-            row[j] /= L[i, i]
+        for j in range(columns):
+            row[j] = G[i, j] if free[i] else 0.0
+        add_rows(row, L[i], X, 0, i)
+        scale = -1 / L[i, i]
+        for j in range(columns):
+            row[j] *= scale
     for i in range(m - 1, -1, -1):
         row = X[i]
-        for c in range(i + 1, m):
-            factor, done = L[c, i], X[c]
-            for j in range(len(row)):
-                row[j] -= factor * done[j]
-        for j in range(len(row)):
-            row[j] /= L[i, i]
+        for j in range(columns):
+            row[j] = -row[j]
+        add_rows(row, L[i], X, i + 1, m)
+        scale = -1 / L[i, i]
+        for j in range(columns):
+            row[j] *= scale
 
 
 @kernel

@@ -11,9 +11,9 @@ from d2c_lib.control.feedback import rehearse
 from d2c_lib.control.forward import simulate
 from d2c_lib.control.ilqr import Search
 
-CRESTS = (3.5, 2.8)  # the bounds to try in turn, in RMS controls
-STRESS = 1.25  # the noise in rehearsal, likewise
-EPISODES = 32  # to find a risk; five times as many to be sure that it has gone
+CREST = 3.0  # a spike is a control beyond this many times the RMS control
+STRESS = 1.25  # the noise in rehearsal, in RMS controls
+EPISODES = 32
 PRICE = 0.1  # the largest rise in cost that a margin is worth
 
 
@@ -22,24 +22,21 @@ def cut_spikes(search: Search, max_iterations: int, tolerance: float) -> float:
 
     Returns the bound on the controls of the plan that `search` is left with, or infinity.
     """
-    problem, optimum, peak = search.problem, search.plan, np.inf
-    rms = float(np.sqrt(np.mean(optimum.controls**2)))
+    problem, (states, controls, cost) = search.problem, search.plan
+    rms = float(np.sqrt(np.mean(controls**2)))
 
-    def risk(of: Search, episodes: int) -> float:
-        return float(np.isinf(rehearse(problem, of.plan, of.gains, STRESS * rms, episodes)).mean())
+    def blow_ups(of: Search) -> int:
+        costs = rehearse(problem, of.plan, of.gains, STRESS * rms, EPISODES)[0]
+        return int(np.isinf(costs).sum())
 
-    failures = risk(search, EPISODES) if np.abs(optimum.controls).max() > CRESTS[0] * rms else 0
-    for bound in rms * np.array(CRESTS):
-        if not failures:
-            break
-        cut, (states, controls, _) = search.branch(problem.within(bound)), search.plan
-        cut.accept(*simulate(cut.problem, controls[None], states, search.gains))
-        if not np.isfinite(cut.plan.cost):
-            break
-        cut.run(max_iterations - len(search.history), tolerance)
-        if cut.plan.cost - optimum.cost > PRICE * abs(optimum.cost):
-            break
-        if (fewer := risk(cut, 5 * EPISODES)) < failures:
-            search.adopt(cut)
-            failures, peak = fewer, float(bound)
-    return peak
+    if np.abs(controls).max() <= 1.2 * CREST * rms or not (before := blow_ups(search)):
+        return np.inf
+    cut = search.branch(problem.within(CREST * rms))
+    cut.accept(*simulate(cut.problem, controls[None], states, search.gains))
+    if not np.isfinite(cut.plan.cost):
+        return np.inf
+    cut.run(max_iterations - len(search.history), tolerance)
+    if cut.plan.cost - cost > PRICE * abs(cost) or blow_ups(cut) >= before:
+        return np.inf
+    search.adopt(cut)
+    return CREST * rms

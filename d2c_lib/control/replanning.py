@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from d2c_lib.checks import Array, count, instance, magnitude, shaped
 from d2c_lib.control.backward import NoStep
-from d2c_lib.control.damping import trust_weights
-from d2c_lib.control.feedback import VELOCITY_WEIGHT, as_policy, check_policy
+from d2c_lib.control.feedback import as_policy, cautious_gains, check_policy
 from d2c_lib.control.forward import simulate
 from d2c_lib.control.identification import suited_to
 from d2c_lib.control.ilqr import METHODS, Search
@@ -33,7 +32,7 @@ class Replan:
     iterations: the most that one replan may take.
     """
 
-    threshold: float = 0.1
+    threshold: float = 0.05
     every: int | None = None
     iterations: int = 3
 
@@ -121,8 +120,8 @@ class Replanner:
                 if np.isfinite(search.plan.cost):
                     search.run(self.rule.iterations, TOLERANCE)
                     model = search.model().limited_by(rest.system, search.plan.controls)
-                    step = model.backward(old.damping * trust_weights(rest.system, VELOCITY_WEIGHT))
-                    new = as_policy(rest, search.plan, step.K, old.feedback, old.damping)
+                    gains = cautious_gains(rest.system, model, old.damping, old.doubt)
+                    new = as_policy(rest, search.plan, gains, old.feedback, old.damping, old.doubt)
         except (NoStep, SimulatorError):
             pass
         if new:

@@ -176,14 +176,14 @@ def _close_the_loop(search: Search, law: str, polish: bool) -> Policy:
     problem = search.problem
     if law == "exact":
         try:
-            policy = laws.design(problem, search.plan, search.model(), law)
+            policy = laws.design(problem, search.plan, search.model(), search.estimator, law)
             if not polish:
                 return policy
             # This gain is the slope of the optimum, so go all the way there: Newton's method will.
             search.method = METHODS["ddp"]
             search.run(20, 1e-9)
-            return laws.design(problem, search.plan, search.model(), law)
+            return laws.design(problem, search.plan, search.model(), search.estimator, law)
         except NoStep as error:
             warnings.warn(f'no exact gain: {error}. Using feedback="robust"', stacklevel=3)
             law = "robust"
-    return laws.design(problem, search.plan, search.model(), law)
+    return laws.design(problem, search.plan, search.model(), search.estimator, law)

@@ -17,7 +17,7 @@ CONTROL_SCALE = {
     "swimmer3": 28.0,
     "swimmer6": 18.0,
     "fish": 7.4,
-    "material": 35.0,
+    "material": 18.0,
 }
 LEVELS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.6, 0.8, 1.0)  # of noise, as shares of that scale
 # Noise enters the control, or "both": then each state entry gets a share of it too, at each step.

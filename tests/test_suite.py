@@ -1,0 +1,25 @@
+"""A short solve on every domain of dm_control's suite."""
+
+import os
+
+import numpy as np
+import pytest
+
+import d2c_lib as d2c
+
+os.environ.setdefault("MUJOCO_GL", "disable")
+suite = pytest.importorskip("dm_control.suite")
+
+
+@pytest.mark.parametrize(("domain", "task"), dict(reversed(suite.ALL_TASKS)).items())
+def test_the_cost_falls_or_the_reason_is_named(domain, task):
+    env = suite.load(domain, task, task_kwargs={"random": 0})
+    env.reset()
+    system = d2c.MujocoSystem(env.physics)
+    x0 = system.state()
+    goal = system.add(x0, 0.1 * (np.arange(system.n_dx) < system.positions))
+    problem = d2c.Problem(system, d2c.QuadraticCost(goal, 1, 0.01, 10), x0, 8)
+    solution = d2c.solve(problem, max_iterations=3)
+    assert solution.cost < solution.history[0].cost or solution.status in ("stalled", "failed")
+    assert np.isfinite(solution.cost) and np.isfinite(solution.policy.gains).all()
+    assert np.array_equal(system.clip(solution.policy.controls), solution.policy.controls)
