@@ -16,9 +16,9 @@ from d2c_lib.problem import Problem
 from d2c_lib.systems.base import System
 
 LAWS = ("robust", "ilqr", "exact")
-LADDER = (3, 30, 300)  # the dampings that "robust" tries, in units of the natural one
+LADDER = (15, 150, 1500)  # the dampings that "robust" tries, in units of the natural one
 VELOCITY_WEIGHT = 0.03  # against 1 for a position: noise strikes the velocities first
-CAUTION = 3.0  # real noise may be larger than the rehearsal's, so its variability is scaled up
+CAUTION = 100.0  # large, since a control whose effect changes sign does far worse than none
 REHEARSALS = 6  # noisy episodes for each
 
 
@@ -122,44 +122,51 @@ def _robust(problem: Problem, plan: Plan, model: Model, estimator: LLSCD) -> Pol
     best, least = as_policy(problem, plan, step.K, "robust"), _score(problem, plan, costs, xs)
     if costs.mean() - plan.cost <= 1.5 * sigma**2 * step.noise_cost or not sigma:
         return best
-    doubt, last = CAUTION * _variability(system, model, estimator, xs[0], us[0]), np.inf
-    for damping in natural_damping(problem, plan.cost) * np.array(LADDER):
+
+    def attempt(damping: float, doubt: Array) -> float:
+        nonlocal best, least
         gains = cautious_gains(system, model, damping, doubt)
-        costs, xs, _ = rehearse(problem, plan, gains, sigma, REHEARSALS)
-        score = _score(problem, plan, costs, xs)
+        score = _score(problem, plan, *rehearse(problem, plan, gains, sigma, REHEARSALS)[:2])
         if score < least:
             best, least = as_policy(problem, plan, gains, "robust", damping, doubt), score
-        if score > 0.9 * last and np.isfinite(costs).all():
+        return score
+
+    last = np.inf
+    for damping in natural_damping(problem, plan.cost) * np.array(LADDER):
+        score = attempt(damping, np.zeros(system.n_u))
+        if score > 0.9 * last:
             break
         last = score
+    if system.n_u > 1:
+        attempt(best.damping, CAUTION * _variability(system, model, estimator, xs, us))
     return best
 
 
 def _score(problem: Problem, plan: Plan, costs: Array, xs: Array) -> float:
-    """Excess cost times terminal error, so that neither is given up for a little of the other."""
-    nominal = problem.terminal_error(plan.states[-1])
+    """Excess cost times squared terminal error, so that neither is neglected."""
+    errors = problem.terminal_error(xs[:, -1]) - problem.terminal_error(plan.states[-1])
     score = 1.0
-    for excess in (costs - plan.cost, problem.terminal_error(xs[:, -1]) - nominal):
-        sizes = np.abs(excess[np.isfinite(excess)])
-        if not len(sizes):
+    for excess in (np.abs(costs - plan.cost), errors**2):
+        finite = excess[np.isfinite(excess)]
+        if not len(finite):
             return np.inf
         # A blow-up counts as ten times the worst of the rest.
-        total = sizes.sum() + 10 * sizes.max() * (len(excess) - len(sizes))
-        score *= total or 1
+        score *= finite.sum() + 10 * finite.max() * (len(excess) - len(finite)) or 1
     return score
 
 
 def _variability(system: System, model: Model, estimator: LLSCD, xs: Array, us: Array) -> Array:
-    """|ΔB|² / |B|² for each control, (m,), between the plan and a few points of a noisy path."""
-    times = np.unique(np.linspace(0, len(us) - 1, 10).astype(int))
-    times, n = times[np.isfinite(xs[times + 1]).all(axis=1)], system.n_dx
-    if not len(times):
-        return np.zeros(system.n_u)
-    B = model.F[times, n:]
-    moved = estimator.estimate(system, xs[times], us[times], np.random.default_rng(0))[:, n:]
+    """How much more |ΔB|² / |B|² each control has than the steadiest, (m,), on noisy paths."""
+    times, n = np.linspace(0, us.shape[1] - 1, 2 * len(us)).astype(int), system.n_dx
+    points = np.arange(len(times)) % len(us), times
+    x, u = xs[points], us[points]
+    alive = np.isfinite(x).all(axis=1) & np.isfinite(u).all(axis=1)  # the start always is
+    B = model.F[times[alive], n:]
+    moved = estimator.estimate(system, x[alive], u[alive], np.random.default_rng(0))[:, n:]
     with np.errstate(all="ignore"):
         ratios = np.sum((moved - B) ** 2, axis=2) / np.sum(B**2, axis=2)
-    return np.median(np.minimum(np.nan_to_num(ratios), 1e4), axis=0)
+    variability = np.minimum(np.nan_to_num(ratios), 1e3).mean(axis=0)
+    return variability - variability.min()
 
 
 @dataclass(frozen=True)

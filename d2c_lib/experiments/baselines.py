@@ -42,6 +42,7 @@ class Settings:
     batch_size: int = 32
     exploration: tuple[float, float] = (0.35, 0.05)  # Ornstein-Uhlenbeck σ, first and last
     exploration_dt: float = 0.01  # the time step of that process
+    annealing: float = 1.0  # the share of the budget over which σ falls
     gamma: float = 1.0
     n_steps: int = 1  # rewards summed before the critic's estimate takes over
     knee: float | None = None  # of `ProblemEnv`, as a share of the cost of standing still
@@ -150,7 +151,7 @@ class _AnnealedNoise(ActionNoise):
 
     def __call__(self) -> np.ndarray:
         (first, last), dt = self._settings.exploration, self._settings.exploration_dt
-        sigma = first + (last - first) * self._progress()
+        sigma = first + (last - first) * min(self._progress() / self._settings.annealing, 1)
         kick = self._rng.normal(0, sigma * dt**0.5, len(self._x))
         self._x = (1 - self.THETA * dt) * self._x + kick
         return self._x

@@ -1,6 +1,8 @@
 """The Allen-Cahn phase field on a periodic square: φ̇ = −(4φ³ + 2Tφ + h − γ∇²φ)."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 from numba import njit
@@ -49,6 +51,12 @@ def _advance(x: Array, u: Array, n: int, out: Array) -> None:
                 out[row, i * n + j] = phi[(i + 1) * w + j + 1]
 
 
+@cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """One pool for each process, as threads do not survive a fork."""
+    return ThreadPoolExecutor(threads)
+
+
 class AllenCahnSystem(System):
     """A grid × grid field of spacing 1/grid, stored by rows.
 
@@ -69,7 +77,6 @@ class AllenCahnSystem(System):
             _advance(x, u, self.grid, out)
         else:
             xs, us, outs = (np.array_split(array, parts) for array in (x, u, out))
-            with ThreadPoolExecutor(parts) as pool:
-                list(pool.map(_advance, xs, us, [self.grid] * parts, outs))
+            list(_pool(os.getpid(), self.threads).map(_advance, xs, us, [self.grid] * parts, outs))
         out[~(np.abs(out).max(axis=1) < 1e10)] = np.nan
         return out

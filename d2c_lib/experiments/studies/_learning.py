@@ -29,11 +29,15 @@ def settings(system: str, method: str) -> dict[str, Any]:
     shared: dict[str, Any] = {"n_steps": 5, "gamma": 0.99, "exploration_dt": 0.3}
     if system not in SMALL:  # a discounted sum covers only a tenth of these long episodes
         shared |= {"idle_return": 100, "warm_up": 2000}
+    else:
+        shared |= {"idle_return": 30, "annealing": 0.5}
     if method == "ddpg":  # the networks, τ and batch sizes are the paper's
         return shared | {"knee": 0.3, "batch_size": 32 if system in SMALL else 64}
     # The paper gives no settings for TD3 and SAC. Small networks learn these tasks sooner.
     small = {"layers": [128, 128], "tau": 0.02, "batch_size": 128, "updates": 0.5, "knee": 1.0}
-    return shared | small | {"n_steps": 3 if system in SMALL else 5}
+    if system in SMALL:
+        small |= {"n_steps": 3, "gamma": 1.0, "updates": 1.0 if system == "pendulum" else 0.5}
+    return shared | small
 
 
 def budgeted(profile: str, system: str, method: str, **names: Any) -> Run:
