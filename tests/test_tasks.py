@@ -14,7 +14,7 @@ def test_the_task_is_solved(solved, name):
     problem, solution = solved(name)
     cost, error = LIMITS[name]
     assert solution.converged and solution.cost <= cost and solution.terminal_error <= error
-    assert np.abs(solution.policy.controls).max() == pytest.approx(CONTROL_SCALE[name], rel=0.1)
+    assert np.abs(solution.policy.controls).max() == pytest.approx(CONTROL_SCALE[name], rel=0.2)
 
 
 @pytest.mark.parametrize("name", ["pendulum", "cartpole"])

@@ -1,6 +1,6 @@
 """What the studies share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ from d2c_lib.control.trials import Controller, evaluate
 from d2c_lib.problem import Problem
 
 SMALL = ("pendulum", "cartpole")
-# What "100% noise" means on each system, for every method and seed alike. Each is the largest
-# control of D2C's plan from seed 0, rounded; a test keeps them so.
+# What "100% noise" means on each system, for every method and seed alike: about the largest control
+# of D2C's plan from seed 0. Each plan's own largest control is a spike that differs between seeds.
 CONTROL_SCALE = {
     "pendulum": 5.6,
     "cartpole": 8.1,
@@ -19,6 +19,8 @@ CONTROL_SCALE = {
     "fish": 7.4,
     "material": 18.0,
 }
+# Roughly what a solve takes on one core, for the dry run.
+SECONDS = dict(zip(CONTROL_SCALE, (0.05, 0.1, 1.3, 3.5, 7, 16), strict=True))
 LEVELS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.6, 0.8, 1.0)  # of noise, as shares of that scale
 # Noise enters the control, or "both": then each state entry gets a share of it too, at each step.
 CHANNELS = ("control", "both")
@@ -31,10 +33,10 @@ def noise_options(system: str, channel: str, level: float) -> dict[str, Any]:
     return {"sigma": sigma, "state_noise": STATE_SHARE * sigma if channel == "both" else 0.0}
 
 
-def sweep(system: str) -> Iterator[tuple[str, float]]:
+def sweep(system: str, levels: Sequence[float] | None = None) -> Iterator[tuple[str, float]]:
     """The channels and levels at which each policy is tested."""
     channels = CHANNELS if system in SMALL else CHANNELS[:1]
-    return ((channel, level) for channel in channels for level in LEVELS)
+    return ((channel, level) for channel in channels for level in levels or LEVELS)
 
 
 def scores(
@@ -48,6 +50,7 @@ def scores(
     summary = trials.summary()
     error = summary["terminal_error"]
     low, high = np.quantile(trials.terminal_error, [0.1, 0.9], method="nearest")
+    replans = [replan for episode in trials.replans for replan in episode]
     return {
         "episodes": summary["episodes"],
         "diverged": summary["diverged"],
@@ -58,6 +61,9 @@ def scores(
         "low": low,
         "high": high,
         "cost": summary["cost"]["median"],
+        "replans": summary["replans"],
+        "replan_seconds": np.mean([r.seconds for r in replans]) if replans else None,
+        "replan_iterations": np.mean([r.iterations for r in replans]) if replans else None,
     }
 
 
