@@ -83,7 +83,7 @@ def _weight(name: str, value: Array, size: int, definite: bool = False) -> Array
         spectrum = np.atleast_1d(value)
     elif value.shape == (size, size):
         matrix = (value + value.T) / 2  # the same quadratic form
-        spectrum = np.linalg.eigvalsh(matrix)
+        spectrum = np.linalg.eigvalsh(matrix).astype(float)
     else:
         raise ValueError(
             f"{name} must be a scalar, a diagonal of shape ({size},) or a matrix of shape "

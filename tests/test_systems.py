@@ -15,7 +15,8 @@ MODEL = """
     <geom type="plane" size="2 2 .1"/>
     <body mocap="true" name="anchor" pos="0 0 1"><site name="anchor"/></body>
     <body pos="0 0 .5"><freejoint/><geom size=".1"/><site name="back"/>
-      <body pos=".2 0 0"><joint name="ball" type="ball" damping=".1"/><geom size=".05" pos=".1 0 0"/>
+      <body pos=".2 0 0"><joint name="ball" type="ball" damping=".1"/>
+        <geom size=".05" pos=".1 0 0"/>
         <body pos=".2 0 0"><joint name="hinge" damping=".1"/><geom size=".05" pos=".1 0 0"/></body>
       </body>
     </body>

@@ -42,7 +42,7 @@ class Step(NamedTuple):
 @kernel
 def _riccati(
     F: Array,
-    l: tuple[Array, Array, Array, Array, Array, Array],
+    l: tuple[Array, ...],
     curvature: Array,
     damping: Array,
     doubt: Array,

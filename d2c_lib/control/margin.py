@@ -32,7 +32,7 @@ def cut_spikes(search: Search, max_iterations: int, tolerance: float) -> float:
     if np.abs(controls).max() <= 1.2 * CREST * rms or not (before := blow_ups(search)):
         return np.inf
     cut = search.branch(problem.within(CREST * rms))
-    cut.accept(*simulate(cut.problem, controls[None], states, search.gains))
+    cut.accept(next(simulate(cut.problem, controls[None], states, search.gains)))
     if not np.isfinite(cut.plan.cost):
         return np.inf
     cut.run(max_iterations - len(search.history), tolerance)

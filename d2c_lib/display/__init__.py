@@ -2,7 +2,7 @@
 
 try:
     from d2c_lib.display.animation import animate, animate_field, field, play
-    from d2c_lib.display.page import building_site, show, table
+    from d2c_lib.display.page import Link, building_site, show, table
     from d2c_lib.display.style import GREY, INK, PALETTE, Figure, colour, figure
     from d2c_lib.display.widgets import choice, slider, toggle, widget
 except ModuleNotFoundError as error:
@@ -15,6 +15,7 @@ __all__ = [
     "INK",
     "PALETTE",
     "Figure",
+    "Link",
     "animate",
     "animate_field",
     "building_site",

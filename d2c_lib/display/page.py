@@ -11,7 +11,7 @@ import json
 import numbers
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import plotly.graph_objects as go
@@ -137,6 +137,21 @@ def show(*figures: go.Figure, alt: str) -> None:
             display(bundle, raw=True)
 
 
+class Link(NamedTuple):
+    """A table cell that leads to a chapter, and to one of its tagged cells on the site."""
+
+    text: str
+    chapter: str
+    cell: str = ""
+
+    def __str__(self) -> str:
+        return self.text
+
+    def markup(self) -> str:
+        ending = f".html#{self.cell}".rstrip("#") if building_site() else ".ipynb"
+        return f'<a href="{html.escape(self.chapter + ending)}">{html.escape(self.text)}</a>'
+
+
 def _cell(value: Any, spec: str | None) -> str:
     if value is None or (isinstance(value, float) and np.isnan(value)):
         return "–"
@@ -157,17 +172,22 @@ def table(
     cells = [[_cell(row.get(c), (formats or {}).get(c)) for c in columns] for row in rows]
     numeric = [any(isinstance(row.get(c), numbers.Real) for row in rows) for c in columns]
 
-    def line(tag: str, texts: Sequence[str]) -> str:
+    def line(tag: str, values: Sequence[Any], texts: Sequence[str]) -> str:
         parts = (
-            f'<{tag} style="text-align:{"right" if right else "left"}">{html.escape(text)}</{tag}>'
-            for text, right in zip(texts, numeric, strict=True)
+            f'<{tag} style="text-align:{"right" if right else "left"}">'
+            f"{value.markup() if isinstance(value, Link) else html.escape(text)}</{tag}>"
+            for value, text, right in zip(values, texts, numeric, strict=True)
         )
         return f"<tr>{''.join(parts)}</tr>"
 
+    body = (
+        line("td", [row.get(c) for c in columns], texts)
+        for row, texts in zip(rows, cells, strict=True)
+    )
     markup = (
         f'<div class="d2c-table" tabindex="0"><table><caption>{html.escape(caption)}</caption>'
-        f"<thead>{line('th', columns)}</thead>"
-        f"<tbody>{''.join(line('td', row) for row in cells)}</tbody></table></div>"
+        f"<thead>{line('th', columns, columns)}</thead>"
+        f"<tbody>{''.join(body)}</tbody></table></div>"
     )
     plain = "\n".join([caption, *(" | ".join(row) for row in [columns, *cells])])
     display({"text/html": markup, "text/plain": plain}, raw=True)

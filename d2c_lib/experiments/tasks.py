@@ -28,7 +28,7 @@ def _system(xml: str, threads: int | None) -> MujocoSystem:
 
 def _within(bounds: tuple[float, ...], x: Array) -> np.ndarray:
     """The paper's test of success: close enough to the goal for an LQR to take over."""
-    return (np.abs(x) < bounds).all(axis=-1)
+    return np.asarray((np.abs(x) < bounds).all(axis=-1))
 
 
 def _pendulum(threads: int | None) -> Problem:

@@ -52,7 +52,7 @@ _library = _load()
 def _link(name: str, *arguments: Any) -> Any:
     # Linked by name and not by address, so that numba can cache the caller.
     # mj_stepSkip is in no public header; mj_step, which skips nothing, can stand in for it.
-    function = getattr(_library, name, _library.mj_step if name == "mj_stepSkip" else None)
+    function: Any = getattr(_library, name, _library.mj_step if name == "mj_stepSkip" else None)
     binding.add_symbol(f"d2c_{name}", ctypes.cast(function, ctypes.c_void_p).value)
     return types.ExternalFunction(f"d2c_{name}", types.void(types.intp, types.intp, *arguments))
 
@@ -63,11 +63,14 @@ _step_skip = _link("mj_stepSkip", types.intc, types.intc)
 
 
 @intrinsic
-def _at(context: Any, address: Any) -> Any:
+def _pointer(context: Any, address: Any) -> Any:
     """An integer address as a pointer."""
     return types.voidptr(types.intp), lambda c, builder, s, args: builder.inttoptr(
         args[0], c.get_value_type(types.voidptr)
     )
+
+
+_at: Any = _pointer  # numba supplies the first argument
 
 
 @cfunc(types.void(types.intp, types.intp, types.intc, types.CPointer(types.int64)), cache=True)

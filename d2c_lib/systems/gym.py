@@ -46,7 +46,8 @@ class GymSystem(System):
             )
         self._shape, limits = actions.shape, (actions.low.ravel(), actions.high.ravel())
         self._env = _private_copy(env)
-        self._core, source = self._env.unwrapped, env.unwrapped
+        self._core = self._env.unwrapped
+        source: Any = env.unwrapped
         self.model = getattr(source, "model", None)
         self._native: MujocoSystem | None = None
         if isinstance(self.model, mujoco.MjModel):

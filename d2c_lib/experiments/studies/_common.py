@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from d2c_lib.control.trials import Controller, evaluate
+from d2c_lib.control.trials import Controller, Trials, evaluate
 from d2c_lib.problem import Problem
 
 SMALL = ("pendulum", "cartpole")
@@ -39,14 +39,15 @@ def sweep(system: str, levels: Sequence[float] | None = None) -> Iterator[tuple[
     return ((channel, level) for channel in channels for level in levels or LEVELS)
 
 
-def scores(
+def trials_at(
     problem: Problem, policy: Controller, channel: str, level: float, episodes: int, **options: Any
-) -> dict[str, Any]:
-    """One row of a table. Quantiles count a diverged episode as infinitely far off."""
+) -> Trials:
     options |= noise_options(problem.name, channel, level)
-    trials = evaluate(
-        problem, policy, episodes=episodes if level else 1, seed=NOISE_SEED, **options
-    )
+    return evaluate(problem, policy, episodes=episodes if level else 1, seed=NOISE_SEED, **options)
+
+
+def scores(trials: Trials) -> dict[str, Any]:
+    """One row of a table. Quantiles count a diverged episode as infinitely far off."""
     summary = trials.summary()
     error = summary["terminal_error"]
     low, high = np.quantile(trials.terminal_error, [0.1, 0.9], method="nearest")

@@ -14,6 +14,7 @@ from d2c_lib.experiments.studies._common import (
     scores,
     sweep,
     thinned,
+    trials_at,
 )
 from d2c_lib.experiments.tasks import task
 
@@ -78,9 +79,10 @@ def compute(run: Run, folder: Path) -> Result:
     training.actor.save(folder / ACTOR)
     nominal = evaluate(problem, training.actor, episodes=1, vectorized=True, paths=True)
     assert nominal.states is not None
+    episodes = run.options["episodes"]
     rows = [
         {"channel": channel, "level": level}
-        | scores(problem, training.actor, channel, level, run.options["episodes"], vectorized=True)
+        | scores(trials_at(problem, training.actor, channel, level, episodes, vectorized=True))
         for channel, level in _tests(run)
     ]
     end = training.settled if training.converged else training.curve[-1]

@@ -7,7 +7,7 @@ from d2c_lib.control.feedback import LAWS, design_feedback
 from d2c_lib.control.solve import solve
 from d2c_lib.experiments.results import Result
 from d2c_lib.experiments.studies import Run
-from d2c_lib.experiments.studies._common import SECONDS, SMALL, scores, sweep
+from d2c_lib.experiments.studies._common import SECONDS, SMALL, scores, sweep, trials_at
 from d2c_lib.experiments.tasks import TASKS, task
 
 # Episodes at each level, without replanning and with it. A replanned episode takes several solves.
@@ -44,8 +44,11 @@ def compute(run: Run, folder: Path) -> Result:
                 ways[law] = design_feedback(problem, policy, law), {}
             except ValueError as error:  # that a law does not exist here is a finding
                 summary[f"no_{law}"] = str(error)
+    arrays, films = {}, (run.system, run.method) == ("material", "replanning")
     for law, (own, options) in ways.items():
         for channel, level in sweep(run.system, run.options.get("levels")):
-            row = scores(problem, own, channel, level, episodes, **options)
-            rows.append({"law": law, "channel": channel, "level": level} | row)
-    return Result(summary, problem.system.steps, {"noise": rows})
+            trials = trials_at(problem, own, channel, level, episodes, paths=films, **options)
+            rows.append({"law": law, "channel": channel, "level": level} | scores(trials))
+            if trials.states is not None:
+                arrays[f"fields {level:g}"] = trials.states[0, ::10].round(2)
+    return Result(summary, problem.system.steps, {"noise": rows}, arrays)
