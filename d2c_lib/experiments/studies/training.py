@@ -13,17 +13,26 @@ from d2c_lib.experiments.studies import Run
 from d2c_lib.experiments.studies._common import NOISE_SEED, SECONDS, SMALL, thinned
 from d2c_lib.experiments.tasks import TASKS, paper_jacobians, task
 
+CAP = 150  # CPU seconds for the paper's algorithm, about the longest that the paper reports
 AUTHORS_SIGMA = 4.8  # the largest control noise in the authors' recorded swimmer runs
 
 
 def runs(profile: str) -> Iterator[Run]:
     seeds = {"quick": (2, 1), "book": (16, 2), "paper": (16, 16)}[profile]
     for system in SMALL if profile == "quick" else TASKS:
-        for method, count, slower in zip(("ilqr", "paper"), seeds, (1, 10), strict=True):
-            once = (profile, system, method) == ("book", "material", "paper")
+        for method, count, slower in zip(("ilqr", "paper"), seeds, (1, 100), strict=True):
+            options = {"seconds": 3600} if profile == "paper" else {}
+            once = (profile, method) == ("book", "paper") and system not in SMALL
             for seed in range(1 if once else count):
-                seconds = 5 + slower * SECONDS[system]
-                yield Run(system, method, seed, expected_seconds=seconds, priority=seed / 100)
+                seconds = 5 + min(slower * SECONDS[system], CAP)
+                yield Run(
+                    system,
+                    method,
+                    seed,
+                    options=options,
+                    expected_seconds=seconds,
+                    priority=seed / 9,
+                )
 
 
 def compute(run: Run, folder: Path) -> Result:
@@ -31,8 +40,15 @@ def compute(run: Run, folder: Path) -> Result:
     solve(task("pendulum"), max_iterations=1)  # so that loading compiled code is not timed
     start = time.perf_counter(), time.process_time()
     if run.method == "paper":
-        design = paper_jacobians(run.system)
-        solution = solve(problem, run.seed, method="paper", jacobians=design, feedback="ilqr")
+        deadline = start[1] + run.options.get("seconds", CAP)
+        solution = solve(
+            problem,
+            run.seed,
+            method="paper",
+            jacobians=paper_jacobians(run.system),
+            feedback="ilqr",
+            callback=lambda *_: time.process_time() > deadline,
+        )
     else:
         solution = solve(problem, run.seed)
     # RL is timed in CPU seconds, which a busy machine does not inflate. So is this.
