@@ -23,7 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, kind in ("study", str), ("system", str), ("method", str), ("seed", int):
         add(f"--{name}", type=kind, nargs="+", action="extend", default=[], help="only these")
     add("--output", type=Path, metavar="FOLDER", help="for results (default: runs/PROFILE)")
-    add("--record", type=Path, metavar="FOLDER", help="also copy the results here: book/results")
+    add(
+        "--record", type=Path, metavar="FOLDER", help="also keep results here, and skip those in it"
+    )
     where = parser.add_mutually_exclusive_group().add_argument
     where("--workers", type=int, metavar="N", help="runs at a time (default: one a core)")
     where("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
@@ -42,7 +44,11 @@ def run(args: argparse.Namespace) -> int:
     runs = studies.expand(
         args.profile, args.study, system=args.system, method=args.method, seed=args.seed
     )
-    todo = [run for run in runs if args.force or not batch.is_finished(run, folder)]
+    places = [folder, args.record] if args.record else [folder]
+    # Every place is asked, so that another profile's results are never recorded over.
+    todo = [
+        run for run in runs if args.force or not any([batch.is_finished(run, p) for p in places])
+    ]
     if args.dry_run:
         _list(runs, todo, args.json)
         return 0
@@ -50,10 +56,7 @@ def run(args: argparse.Namespace) -> int:
     needed = ["papermill", "ipykernel", "pandas"] + ["distributed"] * bool(args.scheduler)
     if missing := [package for package in needed if not find_spec(package)]:
         raise ImportError(f"d2c reproduce needs more packages: pip install {' '.join(missing)}")
-    if args.record and not args.force:  # refuse now to record over another profile's results
-        for run in runs:
-            batch.is_finished(run, args.record)
-    for target in filter(None, (folder, args.record)):
+    for target in places:
         target.mkdir(parents=True, exist_ok=True)
         if not os.access(target, os.W_OK):
             raise PermissionError(f"cannot write results: the folder {target} is read-only")

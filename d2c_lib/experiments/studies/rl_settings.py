@@ -19,6 +19,8 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 def runs(profile: str) -> Iterator[Run]:
     for variant, settings in () if profile == "quick" else VARIANTS.items():
-        run = budgeted("book", "pendulum", "ddpg", variant=variant, settings=settings, priority=3.1)
+        run = budgeted(
+            "book", "pendulum", "ddpg", variant=variant, settings=settings, priority=2.45
+        )
         options = run.options | {"caps": {"steps": run.options["caps"]["steps"] // 2}}
         yield replace(run, options=options, expected_seconds=run.expected_seconds / 2)
