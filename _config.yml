@@ -32,8 +32,12 @@ sphinx:
       - sphinx_book_theme
       - sphinxcontrib.bibtex
       - sphinx.ext.autodoc
+      - sphinx.ext.napoleon
       - book.site
     language: en
+    autodoc_typehints: none
+    default_role: literal
+    napoleon_use_ivar: true
     # The kernel runs while the page is read, so {eval} can put its numbers in the prose.
     nb_execution_mode: inline
     nb_eval_name_regex: ".+"

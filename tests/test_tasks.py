@@ -1,4 +1,4 @@
-"""The six tasks at default settings. `benchmarks/targets.py` tries more seeds."""
+"""The six tasks at default settings. The recorded training study has 16 seeds of each."""
 
 import mujoco
 import numpy as np

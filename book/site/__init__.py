@@ -8,16 +8,20 @@ from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.config import Config
 
+from book.site.playground import export_all
 from book.site.vendor import vendor
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
+PACKAGES = ROOT / "_build" / "packages"
 RESULTS = ROOT / "book" / "results"
 
 
 def configure(app: Sphinx, config: Config) -> None:
     os.environ["D2C_SITE"] = "1"  # The chapters' kernels inherit it: see d2c_lib.display.page.
-    config.html_static_path += [str(HERE / "static"), str(vendor(ROOT / "_build" / "packages"))]
+    generated = vendor(PACKAGES)
+    export_all(generated)
+    config.html_static_path += [str(HERE / "static"), str(generated)]
     config.html_favicon = str(HERE / "static" / "favicon.svg")
 
 

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from book.site import ROOT, chapters
+from book.site import HERE, PACKAGES, ROOT, chapters
+from book.site.vendor import check_scripts
 
 
 def main() -> None:
@@ -18,7 +19,10 @@ def main() -> None:
     preview.add_argument("--no-build", action="store_true", help="photograph the last build")
     preview.add_argument("--phone", action="store_true")
     preview.add_argument("--dark", action="store_true")
+    commands.add_parser("check-scripts", help="type-check and lint the site's JavaScript")
     args = parser.parse_args()
+    if args.command == "check-scripts":
+        raise SystemExit(check_scripts(HERE, PACKAGES))
     for path in args.pages:
         if not path.is_file() or ROOT not in path.resolve().parents:
             parser.error(f"{path} is not a file in {ROOT}")

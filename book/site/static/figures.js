@@ -20,7 +20,8 @@
 
   /**
    * @template {keyof HTMLElementTagNameMap} Tag
-   * @param {Tag} tag @param {Element} parent @param {Partial<HTMLElementTagNameMap[Tag]>} fields
+   * @param {Tag} tag @param {Element} parent @param {object} fields
+   * @returns {HTMLElementTagNameMap[Tag]}
    */
   const add = (tag, parent, fields = {}) =>
     parent.appendChild(Object.assign(document.createElement(tag), fields));

@@ -1,0 +1,106 @@
+"""Every page of the built site, in Chromium, with outside requests blocked."""
+
+import re
+from html.parser import HTMLParser
+from urllib.parse import unquote, urldefrag
+
+import nbformat
+import pytest
+from playwright.sync_api import expect
+
+import d2c_lib as d2c
+from book.site import ROOT
+from book.site.browser import open_page, served, settle
+from d2c_lib.display.report import write_report
+
+PAGES = re.findall(r"(?:root|file): (\S+)", (ROOT / "_toc.yml").read_text())
+PHONE = {"viewport": {"width": 390, "height": 800}, "color_scheme": "dark"}
+# A control may matter only at some settings of the others, so each is moved from the start.
+DRAWN = """(figure) => JSON.stringify([figure.querySelector(".d2c-panels").textContent,
+    ...[...figure.querySelectorAll(".js-plotly-plot")].map((p) => [p.data, p.layout.shapes])])"""
+MOVE = """(input, back) => {
+    const key = input.options ? "selectedIndex" : input.max ? "valueAsNumber" : "checked";
+    const was = input[key];
+    input[key] = back ?? (key === "checked" ? !was : was ? was - 1 : 1);
+    input.dispatchEvent(new Event("input"));
+    return was;
+}"""
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_the_page_renders_and_its_widgets_respond(site, built, browser, name):
+    tab, problems = open_page(browser, site, f"{name}.html", **PHONE)
+    prose = tab.evaluate("""() => {
+        const article = document.querySelector("article").cloneNode(true);
+        article.querySelectorAll("pre, code, script, mjx-container").forEach((e) => e.remove());
+        return article.textContent;
+    }""")
+    assert not re.findall(r"\\[a-zA-Z(\[]|\$|\{eval\}|\bnan\b", prose)
+    assert tab.locator("mjx-merror, [data-mjx-error]").count() == 0
+    assert tab.evaluate("document.documentElement.scrollWidth") <= PHONE["viewport"]["width"]
+    assert (built / f"{name}.html").stat().st_size < 2e6
+    for figure in tab.locator(".d2c-figure").all():
+        assert figure.get_attribute("data-state") == "drawn"
+        assert figure.locator(".main-svg").count() and figure.get_by_role("img", name=" ").count()
+        for control in figure.locator(".d2c-controls label :is(input, select)").all():
+            before = figure.evaluate(DRAWN)
+            was = control.evaluate(MOVE, None)
+            settle(tab)
+            assert figure.evaluate(DRAWN) != before, control.evaluate("e => e.parentNode.innerText")
+            control.evaluate(MOVE, was)
+            settle(tab)
+    assert not problems
+    tab.close()
+
+
+class Links(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.ids, self.targets = {""}, []
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        found = dict(attributes)
+        self.ids.add(found.get("id"))
+        self.targets += [found[key] for key in ("href", "src") if found.get(key)]
+
+
+def test_no_link_is_broken(built):
+    pages = {(built / f"{name}.html").resolve(): Links(built / f"{name}.html") for name in PAGES}
+    broken = []
+    for path, links in pages.items():
+        for target in [target for target in links.targets if ":" not in target]:
+            file, fragment = urldefrag(unquote(target))
+            other = (path.parent / file.split("?")[0]).resolve() if file else path
+            if not other.exists() or (other in pages and fragment not in pages[other].ids):
+                broken.append((path.name, target))
+    assert not broken
+
+
+@pytest.mark.parametrize("name", [page for page in PAGES if page.startswith("notebooks")])
+def test_the_download_is_the_notebook_that_nbval_runs(built, name):
+    assert f"_sources/{name}.ipynb" in (built / f"{name}.html").read_text("utf-8")
+    download = nbformat.read(built / "_sources" / f"{name}.ipynb", as_version=4)
+    assert download == nbformat.read(ROOT / f"{name}.ipynb", as_version=4)
+    index = next(
+        i for i, c in enumerate(download.cells) if "parameters" in c.metadata.get("tags", [])
+    )
+    assert "check_parameters(globals())" in download.cells[index + 1].source
+
+
+def test_search_finds_a_chapter(site, browser):
+    tab, problems = open_page(browser, site, "search.html?q=costate")
+    expect(tab.locator("#search-results")).to_contain_text(
+        "The optimal linear feedback", timeout=60_000
+    )
+    assert not problems
+
+
+def test_a_report_draws_offline_and_keeps_a_name_as_text(browser, examples, tmp_path):
+    problem = d2c.load_problem(examples / "arm.toml")
+    problem.name = "<script>throw 1</script> & {arm}"
+    write_report(problem, d2c.solve(problem, max_iterations=10), tmp_path / "report.html")
+    with served(tmp_path) as address:
+        tab, problems = open_page(browser, address, "report.html")
+        expect(tab.locator(".js-plotly-plot")).to_have_count(3, timeout=60_000)
+        assert tab.locator("h1").inner_text() == problem.name and not problems
