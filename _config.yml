@@ -2,7 +2,7 @@ title: The D2C book
 author: ""
 copyright: ""
 only_build_toc_files: true
-exclude_patterns: [_build, .venv, .git, .github, "**.ipynb_checkpoints", "**/node_modules"]
+exclude_patterns: [_build, runs, build, ".*", "**.ipynb_checkpoints", "**/node_modules"]
 bibtex_bibfiles: [book/references.bib]
 
 execute:

@@ -74,7 +74,7 @@ def _numbers(name: str, value: Any, finite: bool = True) -> Array:
 
 
 def _problem(file: dict[str, Any], path: Path, threads: int | None) -> Problem:
-    if file.get("format", FORMAT) != FORMAT:
+    if _whole("format", file.get("format", FORMAT)) != FORMAT:
         raise ValueError(f"it has problem format {file['format']!r}; this version reads {FORMAT}")
     _table("the file", file, KEYS)
     if missing := [key for key in ("model", "horizon", "goal") if key not in file]:

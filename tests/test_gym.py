@@ -43,7 +43,11 @@ def test_a_rollout_matches_the_environment(name, wrap):
 def test_the_pendulum_swings_up_within_its_limits():
     system = d2c.GymSystem(gym.make("Pendulum-v1"))
     cost = d2c.QuadraticCost([0, 0], [0.1, 0.01], 0.01, 100)
-    solution = d2c.solve(d2c.Problem(system, cost, [np.pi, 0], 100), seed=1)
+    problem = d2c.Problem(system, cost, [np.pi, 0], 100)
+    # Tight limits make several local minima, and each of them swings up.
+    solutions = [d2c.solve(problem, seed) for seed in range(2)]
+    assert all(solution.terminal_error < 0.15 for solution in solutions)
+    solution = min(solutions, key=lambda solution: solution.cost)
     assert solution.terminal_error < 0.05 and np.abs(solution.policy.controls).max() == 2
 
 

@@ -20,7 +20,7 @@ const MARKUP = `
   <div class="d2c-controls">
     <label>System <select name="task"></select></label>
     <label>Feedback <select name="law"></select></label>
-    <label class="d2c-slider">Noise <input name="noise" type="range" max="100" value="10" aria-label="Noise">
+    <label class="d2c-slider">Noise <input name="noise" type="range" max="100" value="25" aria-label="Noise">
       <output name="percent"></output></label>
     <label><input name="cloud" type="checkbox" checked> Cloud</label>
   </div>
