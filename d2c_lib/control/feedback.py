@@ -71,7 +71,13 @@ def check_policy(problem: Problem, policy: Policy) -> None:
 
 def design(problem: Problem, plan: Plan, model: Model, estimator: LLSCD, law: str) -> Policy:
     if law == "robust":
-        return _robust(problem, plan, model, estimator)
+        size = np.abs(plan.controls)
+        strong = max(float(np.sqrt(np.mean(size**2))), size.max() / 4)
+        for sigma in strong / np.array([1, 3, 10]):  # if every episode blows up, nothing is learnt
+            policy, score = _robust(problem, plan, model, estimator, sigma)
+            if score < np.inf:
+                break
+        return policy
     undamped = np.zeros(model.F.shape[1])
     if law == "exact":
         model = model.second_order(problem, plan.states, plan.controls, undamped)
@@ -108,20 +114,21 @@ def rehearse(
     return problem.total_cost(xs, problem.system.clip(us - noise)), xs, us
 
 
-def _robust(problem: Problem, plan: Plan, model: Model, estimator: LLSCD) -> Policy:
-    """The plain gain, if the linear model holds under strong noise, or else a more careful one.
+def _robust(
+    problem: Problem, plan: Plan, model: Model, estimator: LLSCD, sigma: float
+) -> tuple[Policy, float]:
+    """The plain gain if the linear model holds under noise σ, or a warier one; and its score.
 
     The plain gain has two faults. It ignores any state that the cost ignores, such as a swimmer's
     shape, and lets it wander to where the Jacobians no longer hold: damping keeps it near. And it
     leans on controls whose effect changes off the plan: doubt makes it prefer the dependable ones.
     """
-    system, size = problem.system, np.abs(plan.controls)
-    sigma = max(float(np.sqrt(np.mean(size**2))), size.max() / 4)
+    system = problem.system
     step = model.backward(np.zeros(model.F.shape[1]))
     costs, xs, us = rehearse(problem, plan, step.K, sigma, REHEARSALS)
     best, least = as_policy(problem, plan, step.K, "robust"), _score(problem, plan, costs, xs)
     if costs.mean() - plan.cost <= 1.5 * sigma**2 * step.noise_cost or not sigma:
-        return best
+        return best, least
 
     def attempt(damping: float, doubt: Array) -> float:
         nonlocal best, least
@@ -139,7 +146,7 @@ def _robust(problem: Problem, plan: Plan, model: Model, estimator: LLSCD) -> Pol
         last = score
     if system.n_u > 1:
         attempt(best.damping, CAUTION * _variability(system, model, estimator, xs, us))
-    return best
+    return best, least
 
 
 def _score(problem: Problem, plan: Plan, costs: Array, xs: Array) -> float:

@@ -81,7 +81,8 @@ class Search:
 
     def adopt(self, other: "Search") -> None:
         """Take over a branch's plan, and add its history to this one."""
-        self.plan, self.gains, self._model, self._previous = other.plan, other.gains, None, None
+        self.plan, self.gains, self._previous = other.plan, other.gains, None
+        self._model = other.model().limited_by(self.problem.system, self.plan.controls)
         self.history += other.history
 
     def model(self) -> Model:

@@ -7,8 +7,10 @@ gain can stop it, since one step is enough. The same plan with its spikes cut is
 
 import numpy as np
 
-from d2c_lib.control.feedback import rehearse
-from d2c_lib.control.forward import simulate
+from d2c_lib.checks import Array
+from d2c_lib.control.damping import natural_damping
+from d2c_lib.control.feedback import LADDER, cautious_gains, rehearse
+from d2c_lib.control.forward import Plan, simulate
 from d2c_lib.control.ilqr import Search
 
 CREST = 3.0  # a spike is a control beyond this many times the RMS control
@@ -25,18 +27,25 @@ def cut_spikes(search: Search, max_iterations: int, tolerance: float) -> float:
     problem, (states, controls, cost) = search.problem, search.plan
     rms = float(np.sqrt(np.mean(controls**2)))
 
-    def blow_ups(of: Search) -> int:
-        costs = rehearse(problem, of.plan, of.gains, STRESS * rms, EPISODES)[0]
-        return int(np.isinf(costs).sum())
+    def blow_ups(plan: Plan, gains: Array | None) -> int:
+        return int(np.isinf(rehearse(problem, plan, gains, STRESS * rms, EPISODES)[0]).sum())
 
-    if np.abs(controls).max() <= 1.2 * CREST * rms or not (before := blow_ups(search)):
+    if np.abs(controls).max() <= 1.2 * CREST * rms:
+        return np.inf
+    if not (before := blow_ups(search.plan, search.gains)):
         return np.inf
     cut = search.branch(problem.within(CREST * rms))
     cut.accept(next(simulate(cut.problem, controls[None], states, search.gains)))
     if not np.isfinite(cut.plan.cost):
         return np.inf
     cut.run(max_iterations - len(search.history), tolerance)
-    if cut.plan.cost - cost > PRICE * abs(cost) or blow_ups(cut) >= before:
+    if cut.plan.cost - cost > PRICE * abs(cost):
+        return np.inf
+    # The search's own last gains may be too weak to do the new plan justice.
+    model = cut.model().limited_by(problem.system, cut.plan.controls)
+    damping = LADDER[0] * natural_damping(problem, cost)
+    gains = cautious_gains(problem.system, model, damping, np.zeros(problem.system.n_u))
+    if blow_ups(cut.plan, gains) >= before:
         return np.inf
     search.adopt(cut)
     return CREST * rms
