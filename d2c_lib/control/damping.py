@@ -10,13 +10,11 @@ from d2c_lib.control.forward import Plan
 from d2c_lib.problem import Problem
 from d2c_lib.systems.base import System
 
-CONTROL_WEIGHT = 0.003  # of a control, against 1 for a position
 
-
-def trust_weights(system: System, velocities: float = 0.0) -> Array:
+def trust_weights(system: System, velocities: float = 0.0, controls: float = 0.003) -> Array:
     """w, (n + m,). Jacobians go stale when the pose changes, so velocities can be left free."""
     weights = np.full(system.n_dx + system.n_u, velocities)
-    weights[: system.positions], weights[system.n_dx :] = 1, CONTROL_WEIGHT
+    weights[: system.positions], weights[system.n_dx :] = 1, controls
     return weights
 
 

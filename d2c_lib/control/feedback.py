@@ -17,7 +17,9 @@ from d2c_lib.systems.base import System
 
 LAWS = ("robust", "ilqr", "exact")
 LADDER = (15, 150, 1500)  # the dampings that "robust" tries, in units of the natural one
-VELOCITY_WEIGHT = 0.03  # against 1 for a position: noise strikes the velocities first
+# Every rung also damps velocities, which noise strikes first, and controls, by these amounts.
+VELOCITIES, CONTROLS = 0.45, 0.045
+BENEFIT = 1.25  # real noise may be stronger, so a warier gain wins unless it scores this much worse
 CAUTION = 100.0  # large, since a control whose effect changes sign does far worse than none
 REHEARSALS = 6  # noisy episodes for each
 
@@ -73,9 +75,9 @@ def design(problem: Problem, plan: Plan, model: Model, estimator: LLSCD, law: st
     if law == "robust":
         size = np.abs(plan.controls)
         strong = max(float(np.sqrt(np.mean(size**2))), size.max() / 4)
-        for sigma in strong / np.array([1, 3, 10]):  # if every episode blows up, nothing is learnt
-            policy, score = _robust(problem, plan, model, estimator, sigma)
-            if score < np.inf:
+        for sigma in strong / np.array([1, 1.5, 5]):  # blow-ups hide which gain is the better
+            policy, blew_up = _robust(problem, plan, model, estimator, sigma)
+            if not blew_up:
                 break
         return policy
     undamped = np.zeros(model.F.shape[1])
@@ -100,8 +102,13 @@ def as_policy(
     )
 
 
-def cautious_gains(system: System, model: Model, damping: float, doubt: Array) -> Array:
-    return model.backward(damping * trust_weights(system, VELOCITY_WEIGHT), doubt).K
+def cautious_gains(
+    system: System, model: Model, natural: float, damping: float, doubt: Array
+) -> Array:
+    """The gains when positions have this `damping`, on a problem whose natural one is given."""
+    diagonal = trust_weights(system, VELOCITIES, CONTROLS) * (natural if damping else 0)
+    diagonal[: system.positions] = damping
+    return model.backward(diagonal, doubt).K
 
 
 def rehearse(
@@ -116,37 +123,42 @@ def rehearse(
 
 def _robust(
     problem: Problem, plan: Plan, model: Model, estimator: LLSCD, sigma: float
-) -> tuple[Policy, float]:
-    """The plain gain if the linear model holds under noise σ, or a warier one; and its score.
+) -> tuple[Policy, bool]:
+    """The plain gain if the linear model holds under noise σ, or else a warier one; and whether
+    any warier one blew up in rehearsal.
 
     The plain gain has two faults. It ignores any state that the cost ignores, such as a swimmer's
     shape, and lets it wander to where the Jacobians no longer hold: damping keeps it near. And it
     leans on controls whose effect changes off the plan: doubt makes it prefer the dependable ones.
     """
-    system = problem.system
+    system, natural = problem.system, natural_damping(problem, plan.cost)
     step = model.backward(np.zeros(model.F.shape[1]))
     costs, xs, us = rehearse(problem, plan, step.K, sigma, REHEARSALS)
     best, least = as_policy(problem, plan, step.K, "robust"), _score(problem, plan, costs, xs)
     if costs.mean() - plan.cost <= 1.5 * sigma**2 * step.noise_cost or not sigma:
-        return best, least
+        return best, False
+    blew_up = False
 
     def attempt(damping: float, doubt: Array) -> float:
-        nonlocal best, least
-        gains = cautious_gains(system, model, damping, doubt)
-        score = _score(problem, plan, *rehearse(problem, plan, gains, sigma, REHEARSALS)[:2])
-        if score < least:
-            best, least = as_policy(problem, plan, gains, "robust", damping, doubt), score
+        nonlocal best, least, blew_up
+        gains = cautious_gains(system, model, natural, damping, doubt)
+        paid, visited, _ = rehearse(problem, plan, gains, sigma, REHEARSALS)
+        score = _score(problem, plan, paid, visited)
+        blew_up |= bool(np.isinf(paid).any())
+        if score < BENEFIT * least:
+            best = as_policy(problem, plan, gains, "robust", damping, doubt)
+            least = min(least, score)
         return score
 
     last = np.inf
-    for damping in natural_damping(problem, plan.cost) * np.array(LADDER):
+    for damping in natural * np.array(LADDER):
         score = attempt(damping, np.zeros(system.n_u))
         if score > 0.9 * last:
             break
         last = score
     if system.n_u > 1:
         attempt(best.damping, CAUTION * _variability(system, model, estimator, xs, us))
-    return best, least
+    return best, blew_up
 
 
 def _score(problem: Problem, plan: Plan, costs: Array, xs: Array) -> float:
@@ -163,7 +175,7 @@ def _score(problem: Problem, plan: Plan, costs: Array, xs: Array) -> float:
 
 
 def _variability(system: System, model: Model, estimator: LLSCD, xs: Array, us: Array) -> Array:
-    """How much more |ΔB|² / |B|² each control has than the steadiest, (m,), on noisy paths."""
+    """How much more |ΔB|² / |B|² each control has than the median, (m,), on noisy paths."""
     times, n = np.linspace(0, us.shape[1] - 1, 2 * len(us)).astype(int), system.n_dx
     points = np.arange(len(times)) % len(us), times
     x, u = xs[points], us[points]
@@ -173,7 +185,7 @@ def _variability(system: System, model: Model, estimator: LLSCD, xs: Array, us: 
     with np.errstate(all="ignore"):
         ratios = np.sum((moved - B) ** 2, axis=2) / np.sum(B**2, axis=2)
     variability = np.minimum(np.nan_to_num(ratios), 1e3).mean(axis=0)
-    return variability - variability.min()
+    return np.maximum(variability - np.median(variability), 0)
 
 
 @dataclass(frozen=True)

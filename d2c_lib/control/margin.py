@@ -43,8 +43,8 @@ def cut_spikes(search: Search, max_iterations: int, tolerance: float) -> float:
         return np.inf
     # The search's own last gains may be too weak to do the new plan justice.
     model = cut.model().limited_by(problem.system, cut.plan.controls)
-    damping = LADDER[0] * natural_damping(problem, cost)
-    gains = cautious_gains(problem.system, model, damping, np.zeros(problem.system.n_u))
+    natural, none = natural_damping(problem, cost), np.zeros(problem.system.n_u)
+    gains = cautious_gains(problem.system, model, natural, LADDER[0] * natural, none)
     if blow_ups(cut.plan, gains) >= before:
         return np.inf
     search.adopt(cut)

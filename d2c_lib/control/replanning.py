@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from d2c_lib.checks import Array, count, instance, magnitude, shaped
 from d2c_lib.control.backward import NoStep
+from d2c_lib.control.damping import natural_damping
 from d2c_lib.control.feedback import as_policy, cautious_gains, check_policy
 from d2c_lib.control.forward import simulate
 from d2c_lib.control.identification import suited_to
@@ -71,6 +72,7 @@ class Replanner:
         self.problem, self.rule = problem, instance("replan", replan or Replan(), Replan)
         self._first, self._keep_plans = policy, keep_plans
         self._estimator = suited_to(problem.system, problem.x0, policy.controls[0])
+        self._natural = natural_damping(problem, problem.total_cost(policy.states, policy.controls))
         self._extent = self._distance(policy.states, policy.states[0]).max() or 1.0
         self.reset()
 
@@ -120,7 +122,9 @@ class Replanner:
                 if np.isfinite(search.plan.cost):
                     search.run(self.rule.iterations, TOLERANCE)
                     model = search.model().limited_by(rest.system, search.plan.controls)
-                    gains = cautious_gains(rest.system, model, old.damping, old.doubt)
+                    gains = cautious_gains(
+                        rest.system, model, self._natural, old.damping, old.doubt
+                    )
                     new = as_policy(rest, search.plan, gains, old.feedback, old.damping, old.doubt)
         except (NoStep, SimulatorError):
             pass

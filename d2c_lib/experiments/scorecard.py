@@ -9,7 +9,7 @@ import pandas as pd
 from d2c_lib.experiments import checks_of_theory as theory
 from d2c_lib.experiments import findings, paper, results
 from d2c_lib.experiments.findings import LEARNERS
-from d2c_lib.experiments.studies._common import CHANNELS, SMALL
+from d2c_lib.experiments.studies._common import CHANNELS, LEVELS, SMALL
 from d2c_lib.experiments.tasks import TASKS, task
 
 YES, PARTLY, NO, OPEN = "reproduced", "partly", "not reproduced", "not settled at our budget"
@@ -247,16 +247,18 @@ def of_noise() -> Iterator[Row]:
     )
 
 
-def summary() -> pd.DataFrame:
+def summary(noise: float = 0.2) -> pd.DataFrame:
     """The paper's opening figure: each method's time, variance and error, as multiples of D2C's.
 
     Each is a geometric mean over the pendulum and cart-pole, where RL has the most runs.
     """
+    if noise not in LEVELS:
+        raise ValueError(f"noise must be one of the recorded levels, {LEVELS}, not {noise}")
     measures = {
         "training time": findings.runs().groupby(["system", "method"]).seconds.median(),
         "training variance": findings.spread().variance,
-        "error at 20% noise": pd.concat(
-            {s: findings.medians(s).loc[0.2].rename({"robust": "D2C"}) for s in SMALL}
+        f"error at {noise:.0%} noise": pd.concat(
+            {s: findings.medians(s).loc[noise].rename({"robust": "D2C"}) for s in SMALL}
         ),
     }
     columns = {}
