@@ -38,10 +38,6 @@ def plan(seeds: int, cap: float) -> Iterator[tuple[str, Callable[..., Any], tupl
     yield "start_up", measure.start_up, ()
 
 
-def _rows(measurement: Callable[..., Any], arguments: tuple[Any, ...]) -> list[measure.Row]:
-    return list(measurement(*arguments))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--out", type=Path, default="benchmark.json", help="the result file")
@@ -56,7 +52,7 @@ def main() -> None:
         parser.error("Crocoddyl is missing: pip install '.[benchmark]'")
     for table, measurement, arguments in plan(args.seeds, args.cap):
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-            rows = fresh.submit(_rows, measurement, arguments).result()
+            rows = fresh.submit(measure.rows, measurement, arguments).result()
         print(*rows, sep="\n", flush=True)
         tables[table] += rows
         steps = sum(row.get("steps", 0) for row in tables["race"])

@@ -20,6 +20,10 @@ from d2c_lib.experiments import tasks
 Row = dict[str, Any]
 
 
+def rows(measurement: Callable[..., Iterator[Row]], arguments: tuple[Any, ...]) -> list[Row]:
+    return list(measurement(*arguments))
+
+
 def _seconds(work: Callable[[], object], repeats: int = 3) -> float:
     """The median, as the machine may be noisy."""
     times = []
