@@ -12,9 +12,9 @@ from d2c_lib.systems.base import System
 class ReachCost(SumOfSquares):
     """Put the site or body called `name` at `target`, and come to rest there.
 
-    With p its position and e = p − target, the cost is Σ (Q |e|² + uᵀRu) + Q_final |e_T|², plus
-    `rest` |qvel|² under the same weights. `target` is a point (3,) or a path (T+1, 3). The terminal
-    error is |e_T|. A site is preferred to a body of the same name.
+    With p its position and e = p − target, the cost is Σ (Q ‖e‖² + uᵀRu) + Q_final ‖e_T‖², plus
+    `rest` ‖qvel‖² under the same weights. `target` is a point (3,) or a path (T+1, 3). The terminal
+    error is ‖e_T‖. A site is preferred to a body of the same name.
     """
 
     def __init__(

@@ -24,12 +24,14 @@ _LARGE = 100.0  # σ grows with an entry beyond this size, or rounding would swa
 
 @dataclass(frozen=True)
 class LLSCD:
-    """How Jacobians are sampled. With d = n + m states and controls:
+    """How Jacobians are sampled, for d = n + m states and controls.
 
-    design: "coordinate" moves one entry at a time by σ. "gaussian" draws N(0, σ²) for each entry,
-        as in the paper. "orthogonal" draws perpendicular directions of that same RMS size.
-    samples: directions at each time, at least d. The default is d, or 2d for "gaussian".
-    central: step along both +δz and −δz. It doubles the steps, and the error falls from σ to σ².
+    Args:
+        design: "coordinate" moves one entry at a time by σ. "gaussian" draws N(0, σ²) for each
+            entry, as in the paper. "orthogonal" draws perpendicular directions of that RMS size.
+        sigma: σ.
+        samples: directions at each time, at least d. The default is d, or 2d for "gaussian".
+        central: step along both +δz and −δz. The steps double, and the error falls from σ to σ².
     """
 
     design: str = "coordinate"

@@ -27,10 +27,11 @@ MOST_TRIGGERS = 30  # in an episode: the threshold is checked no sooner than hor
 class Replan:
     """When to replan, and how hard.
 
-    threshold: replan when the positions are this far from the plan, as a share of the farthest
-        that the first plan gets from its start.
-    every: replan every so many steps instead.
-    iterations: the most that one replan may take.
+    Args:
+        threshold: replan when the positions are this far from the plan, as a share of the
+            farthest that the first plan gets from its start.
+        every: replan every so many steps instead.
+        iterations: the most that one replan may take.
     """
 
     threshold: float = 0.05

@@ -66,6 +66,9 @@ def _label_log_axes(plot: dict[str, Any]) -> dict[str, Any]:
             shown = [v for v in values if isinstance(v, int | float) and v > 0]
             decades = np.ptp(axis.get("range") or np.log10(shown or [1]))
             axis.setdefault("minorloglabels", "none" if decades >= 1.8 else "complete")
+            if 0.5 < decades < 1.8:
+                axis.setdefault("dtick", "D2")
+                axis.setdefault("tickformat", "~g")
     return plot
 
 

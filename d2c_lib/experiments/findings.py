@@ -58,6 +58,13 @@ def medians(system: str, channel: str = "control") -> pd.DataFrame:
     return rows.pivot_table("median", "level", "law", aggfunc="min")
 
 
+def beats(ours: pd.Series, others: pd.DataFrame | pd.Series) -> list[bool]:
+    """Whether ours has the least error, at each noise level where all ran and not all diverged."""
+    both = pd.concat([ours, pd.DataFrame(others).min(axis=1)], axis=1).dropna().query("level > 0")
+    both = both[np.isfinite(both).any(axis=1)]
+    return (both.iloc[:, 0] < both.iloc[:, 1]).tolist()
+
+
 def spread() -> pd.DataFrame:
     """By system and method, over seeds: the cost's mean and variation, and the error's variance."""
     groups = runs().groupby(["system", "method"], sort=False)

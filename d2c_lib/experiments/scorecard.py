@@ -8,7 +8,7 @@ import pandas as pd
 
 from d2c_lib.experiments import checks_of_theory as theory
 from d2c_lib.experiments import findings, paper, results
-from d2c_lib.experiments.findings import LEARNERS
+from d2c_lib.experiments.findings import LEARNERS, beats
 from d2c_lib.experiments.studies._common import CHANNELS, LEVELS, SMALL
 from d2c_lib.experiments.tasks import TASKS, task
 
@@ -175,16 +175,9 @@ def of_training() -> Iterator[Row]:
     )
 
 
-def _beats(ours: pd.Series, others: pd.DataFrame | pd.Series) -> list[bool]:
-    """At each level of noise that both were tested at, whether ours has the least error."""
-    best = pd.DataFrame(others).min(axis=1)
-    both = pd.concat([ours, best], axis=1).dropna().query("level > 0")
-    return (both.iloc[:, 0] < both.iloc[:, 1]).tolist()
-
-
 def of_noise() -> Iterator[Row]:
     errors = {system: findings.medians(system) for system in TASKS}
-    wins = [win for e in errors.values() for win in _beats(e.robust, e.filter(LEARNERS))]
+    wins = [win for e in errors.values() for win in beats(e.robust, e.filter(LEARNERS))]
     yield Row(
         "Figures of testing: D2C beats RL at every level of noise",
         f"in {_tally(wins)} cases, against RL's best seed",
@@ -192,7 +185,7 @@ def of_noise() -> Iterator[Row]:
         "lower median error, on each system at each level",
         "11_robustness#cell-against-rl",
     )
-    wins = [win for e in errors.values() for win in _beats(e.replanning, e.robust)]
+    wins = [win for e in errors.values() for win in beats(e.replanning, e.robust)]
     yield Row(
         "Replanning does far better still",
         f"it beats linear feedback in {_tally(wins)} cases",
@@ -220,6 +213,7 @@ def of_noise() -> Iterator[Row]:
         "13_material#cell-bands",
     )
     linear, replanned, matched = [], [], []
+    unrecorded: list[bool | None] = []
     for system in SMALL:
         for channel in CHANNELS:
             ddpg, ours = (
@@ -227,21 +221,22 @@ def of_noise() -> Iterator[Row]:
                 findings.medians(system, channel),
             )
             noisy = ddpg.drop(columns=0.0, errors="ignore")
-            linear += _beats(ours.robust.loc[:0.2], noisy)
-            replanned += _beats(ours.replanning, noisy)
+            unrecorded += [None] * noisy.empty
+            linear += beats(ours.robust.loc[:0.2], noisy)
+            replanned += beats(ours.replanning, noisy)
             if len(ddpg.columns) > 1:
                 matched += [ddpg.loc[level].idxmin() == level for level in noisy.columns]
     yield Row(
         "Figure of process noise: D2C beats DDPG trained in noise",
         f"in {_tally(linear)} cases up to 20% noise; replanning, in {_tally(replanned)}",
-        linear + replanned,
+        [*linear, *replanned, *unrecorded],
         "lower median error than the best DDPG, in each case",
         "14_stochastic_learning#cell-sweeps",
     )
     yield Row(
         "Training DDPG at the test's noise level does not help",
         f"the matching level was best in {_tally(matched)} cases",
-        [sum(matched) <= len(matched) / 2] if matched else [],
+        [sum(matched) <= len(matched) / 2, *unrecorded] if matched else [],
         "it is best in at most half of the cases",
         "14_stochastic_learning#cell-matched",
     )
