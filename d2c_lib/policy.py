@@ -25,7 +25,8 @@ class Policy:
         gains: (T, n_u, tangent size).
         limits: (low, high), each (n_u,).
         feedback: the law that the gains follow.
-        damping, doubt: what that law chose, a number and (n_u,); replanning uses them again.
+        damping: the price that the law put on leaving the plan's pose. Replanning reuses it.
+        doubt: (n_u,), how far the law distrusts each control. Replanning reuses it too.
         peak: the bound that the plan's controls were held to for safety, or infinity. Replanning
             keeps to it; feedback does not.
     """

@@ -29,10 +29,12 @@ class Solution:
 
     Attributes:
         policy: the best plan, with its feedback.
-        cost, terminal_error: of that plan, without noise.
+        cost: of that plan, without noise.
+        terminal_error: likewise.
         status: why the search ended: "converged", "max_iterations", "stalled", "failed",
             "stopped" (by the callback) or "interrupted" (by Ctrl-C). `message` says it in words.
-        seconds, steps: the time and simulator steps of the whole solve, feedback included.
+        seconds: of the whole solve, feedback included.
+        steps: of the simulator, likewise.
         history: one `Iteration` for the first guess, then one for each step taken.
     """
 

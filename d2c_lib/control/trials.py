@@ -23,12 +23,14 @@ class Trials:
     """What `evaluate` saw, with one entry for each episode.
 
     Attributes:
-        terminal_error, cost: infinite for an episode that diverged, so that none goes unnoticed.
+        terminal_error: infinite for an episode that diverged, so that none goes unnoticed.
+        cost: likewise.
         diverged: whether it did.
         success: whether it met the problem's test, or None if the problem has none.
         sigma: the standard deviation of the control noise.
         replans: the list of each episode's replans.
-        states, controls: (episodes, T+1, n_x) and (episodes, T, n_u), if paths were asked for.
+        states: (episodes, T+1, n_x), if paths were asked for.
+        controls: (episodes, T, n_u), likewise.
     """
 
     terminal_error: Array

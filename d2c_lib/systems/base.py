@@ -25,7 +25,9 @@ class System(ABC):
     """A simulator x⁺ = f(x, u) that can be stepped from any state. Subclasses write `_step`.
 
     Attributes:
-        n_x, n_dx, n_u: the sizes of a state, of a difference of states, and of a control.
+        n_x: the size of a state.
+        n_dx: the size of a difference of states.
+        n_u: the size of a control.
         limits: (low, high), each (n_u,), infinite where a control is unlimited.
         dt: the seconds that one step covers, or 1 if the simulator does not say.
         positions: how many leading entries of a difference the trust region restrains.
