@@ -8,6 +8,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from d2c_lib.systems.base import cores
+
 if TYPE_CHECKING:
     from d2c_lib.experiments.studies import Run
 
@@ -37,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from d2c_lib.experiments import batch, studies
 
-    workers = _cores() if args.workers is None else args.workers
+    workers = cores() if args.workers is None else args.workers
     if workers < 1:
         raise ValueError(f"--workers must be at least 1, not {workers}")
     folder = args.output or Path("runs", args.profile)
@@ -125,8 +127,3 @@ def _duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
-
-
-def _cores() -> int:
-    """The cores that this process may use, which in a cluster job are fewer than the node's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

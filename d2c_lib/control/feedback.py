@@ -73,8 +73,7 @@ def check_policy(problem: Problem, policy: Policy) -> None:
 
 def design(problem: Problem, plan: Plan, model: Model, estimator: LLSCD, law: str) -> Policy:
     if law == "robust":
-        size = np.abs(plan.controls)
-        strong = max(float(np.sqrt(np.mean(size**2))), size.max() / 4)
+        strong = max(plan.rms_control, np.abs(plan.controls).max() / 4)
         for sigma in strong / np.array([1, 1.5, 5]):  # blow-ups hide which gain is the better
             policy, blew_up = _robust(problem, plan, model, estimator, sigma)
             if not blew_up:

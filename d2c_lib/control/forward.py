@@ -20,6 +20,10 @@ class Plan(NamedTuple):
     controls: Array  # (T, m)
     cost: float
 
+    @property
+    def rms_control(self) -> float:
+        return float(np.sqrt(np.mean(self.controls**2)))
+
 
 def simulate(
     problem: Problem, controls: Array, states: Array | None = None, gains: Array | None = None

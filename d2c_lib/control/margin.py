@@ -25,7 +25,7 @@ def cut_spikes(search: Search, max_iterations: int, tolerance: float) -> float:
     Returns the bound on the controls of the plan that `search` is left with, or infinity.
     """
     problem, (states, controls, cost) = search.problem, search.plan
-    rms = float(np.sqrt(np.mean(controls**2)))
+    rms = search.plan.rms_control
 
     def blow_ups(plan: Plan, gains: Array | None) -> int:
         return int(np.isinf(rehearse(problem, plan, gains, STRESS * rms, EPISODES)[0]).sum())

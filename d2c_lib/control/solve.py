@@ -89,7 +89,8 @@ def solve(
             to stop.
     """
     instance("problem", problem, Problem)
-    variant, rng = METHODS[choice("method", method, METHODS)], seeded(seed)
+    variant = METHODS[choice("method", method, METHODS)]
+    rng = np.random.default_rng(count("seed", seed, least=0))
     choice("feedback", feedback, laws.LAWS)
     tolerance = magnitude("tolerance", tolerance)
     max_iterations = count("max_iterations", max_iterations, least=0)
@@ -134,10 +135,6 @@ def solve(
     return Solution(
         policy, plan.cost, error_at_end, status, message, *search.spent(), search.history
     )
-
-
-def seeded(seed: int) -> np.random.Generator:
-    return np.random.default_rng(count("seed", seed, least=0))
 
 
 def check_memory(problem: Problem, second_order: bool) -> None:

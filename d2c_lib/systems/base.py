@@ -11,14 +11,19 @@ from d2c_lib.checks import Array, control_limits, count, rows, shaped
 from d2c_lib.systems.space import StateSpace
 
 
+def cores() -> int:
+    """The cores that this process may use, which in a cluster job are fewer than the node's."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
 def thread_count(threads: int | None) -> int:
     """`threads` if given, else the variable D2C_THREADS, else the cores this process may use."""
     if threads is not None:
         return count("threads", threads)
     if text := os.environ.get("D2C_THREADS"):
         return count("D2C_THREADS", int(text) if text.isdecimal() else text)
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+    return cores()
 
 
 class System(ABC):
