@@ -28,7 +28,7 @@ class Policy:
         damping: the price that the law put on leaving the plan's pose. Replanning reuses it.
         doubt: (n_u,), how far the law distrusts each control. Replanning reuses it too.
         peak: the bound that the plan's controls were held to for safety, or infinity. Replanning
-            keeps to it; feedback does not.
+            keeps to it; feedback may go as far as `limits`.
     """
 
     def __init__(

@@ -77,6 +77,19 @@ def test_the_margin_is_what_keeps_the_swimmer_from_blowing_up(solved):
     assert d2c.evaluate(problem, edge.policy, sigma=4.8).diverged.any()
 
 
+def test_the_margin_saturates_feedback_that_would_run_away(solved):
+    problem, solution = solved("swimmer6", 15)  # its gain is ten times larger at one stroke
+    policy = solution.policy
+    assert d2c.evaluate(problem, policy, sigma=4.8).terminal_error.mean() <= 0.11
+    unlimited = d2c.Policy(policy.states, policy.controls, policy.gains)
+    assert d2c.evaluate(problem, unlimited, sigma=4.8).diverged.any()
+
+    replanner = d2c.Replanner(problem, policy, d2c.Replan(every=890), keep_plans=True)
+    replanner(890, policy.states[890])
+    for derived in replanner.replans[0].policy, d2c.design_feedback(problem, policy, "ilqr"):
+        assert np.abs(derived(0, problem.x0 + 100)).max() == pytest.approx(1.5 * policy.peak)
+
+
 def test_an_unknown_task_lists_the_known():
     with pytest.raises(ValueError, match="unknown task 'swimer6'. Did you mean 'swimmer6'"):
         d2c.task("swimer6")

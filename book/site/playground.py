@@ -98,6 +98,7 @@ def export(name: str, folder: Path) -> None:
         "dt": problem.system.dt,
         "quaternions": problem.system.space.quaternions,
         "laws": laws,
+        "limit": min(float(np.abs(policy.limits).max()), 1e300),  # JSON has no infinity
         "scale": CONTROL_SCALE[name],
         "goal": goal.tolist(),
         "marker": None if view == "xz" else (projection[:, : len(goal)] @ goal).tolist(),

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from d2c_lib.checks import Array, choice, instance, shaped
-from d2c_lib.control.backward import Model, NoStep
+from d2c_lib.control.backward import Model, NoStep, Step
 from d2c_lib.control.damping import natural_damping, trust_weights
 from d2c_lib.control.forward import Plan, simulate
 from d2c_lib.control.identification import LLSCD, check_hessian_samples, suited_to
@@ -22,6 +22,7 @@ VELOCITIES, CONTROLS = 0.45, 0.045
 BENEFIT = 1.25  # real noise may be stronger, so a warier gain wins unless it scores this much worse
 CAUTION = 100.0  # large, since a control whose effect changes sign does far worse than none
 REHEARSALS = 6  # noisy episodes for each
+ROOM = 1.5  # how far feedback may go, in multiples of the bound on a plan whose spikes were cut
 
 
 def design_feedback(
@@ -56,7 +57,15 @@ def design_feedback(
             policy = design(problem, path, model, estimator, feedback)
         except NoStep as error:
             raise ValueError(f"no {feedback} gain: {error}") from None
-    policy.peak = plan.peak if isinstance(plan, Policy) else np.inf
+    return held_to(plan.peak, system, policy) if isinstance(plan, Policy) else policy
+
+
+def held_to(peak: float, system: System, policy: Policy) -> Policy:
+    """Mark a policy whose plan stays within ±peak, and saturate its feedback a little beyond.
+
+    Far off the plan, a linear law asks for just the spikes that the plan was cut to avoid.
+    """
+    policy.peak, policy.limits = peak, system.within(ROOM * peak).limits
     return policy
 
 
@@ -72,14 +81,15 @@ def check_policy(problem: Problem, policy: Policy) -> None:
 
 
 def design(problem: Problem, plan: Plan, model: Model, estimator: LLSCD, law: str) -> Policy:
+    undamped = np.zeros(model.F.shape[1])
     if law == "robust":
         strong = max(plan.rms_control, np.abs(plan.controls).max() / 4)
+        plain = model.backward(undamped)
         for sigma in strong / np.array([1, 1.5, 5]):  # blow-ups hide which gain is the better
-            policy, blew_up = _robust(problem, plan, model, estimator, sigma)
+            policy, blew_up = _robust(problem, plan, model, plain, estimator, sigma)
             if not blew_up:
                 break
         return policy
-    undamped = np.zeros(model.F.shape[1])
     if law == "exact":
         model = model.second_order(problem, plan.states, plan.controls, undamped)
     return as_policy(problem, plan, model.backward(undamped).K, law)
@@ -121,7 +131,7 @@ def rehearse(
 
 
 def _robust(
-    problem: Problem, plan: Plan, model: Model, estimator: LLSCD, sigma: float
+    problem: Problem, plan: Plan, model: Model, plain: Step, estimator: LLSCD, sigma: float
 ) -> tuple[Policy, bool]:
     """The plain gain if the linear model holds under noise σ, or else a warier one; and whether
     any warier one blew up in rehearsal.
@@ -131,10 +141,9 @@ def _robust(
     leans on controls whose effect changes off the plan: doubt makes it prefer the dependable ones.
     """
     system, natural = problem.system, natural_damping(problem, plan.cost)
-    step = model.backward(np.zeros(model.F.shape[1]))
-    costs, xs, us = rehearse(problem, plan, step.K, sigma, REHEARSALS)
-    best, least = as_policy(problem, plan, step.K, "robust"), _score(problem, plan, costs, xs)
-    if costs.mean() - plan.cost <= 1.5 * sigma**2 * step.noise_cost or not sigma:
+    costs, xs, us = rehearse(problem, plan, plain.K, sigma, REHEARSALS)
+    best, least = as_policy(problem, plan, plain.K, "robust"), _score(problem, plan, costs, xs)
+    if costs.mean() - plan.cost <= 1.5 * sigma**2 * plain.noise_cost or not sigma:
         return best, False
     blew_up = False
 

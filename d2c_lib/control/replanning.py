@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from d2c_lib.checks import Array, count, instance, magnitude, shaped
 from d2c_lib.control.backward import NoStep
 from d2c_lib.control.damping import natural_damping
-from d2c_lib.control.feedback import as_policy, cautious_gains, check_policy
+from d2c_lib.control.feedback import as_policy, cautious_gains, check_policy, held_to
 from d2c_lib.control.forward import simulate
 from d2c_lib.control.identification import suited_to
 from d2c_lib.control.ilqr import METHODS, Search
@@ -130,7 +130,7 @@ class Replanner:
         except (NoStep, SimulatorError):
             pass
         if new:
-            self._policy, self._began = new, t
+            self._policy, self._began = held_to(old.peak, rest.system, new), t
         iterations, seconds = max(len(search.history) - 1, 0), time.perf_counter() - start
         kept = new if self._keep_plans else None
         self.replans.append(Replanned(t, iterations, seconds, new is not None, kept))

@@ -83,8 +83,8 @@ def solve(
         jacobians: how to sample. By default, the cheapest design that suits the simulator, or
             Gaussian central differences for the paper's algorithm.
         margin: if the converged plan makes the simulator blow up in noisy rehearsals, solve again
-            with its spikes of control cut, for at most 10% more cost. Only "ilqr" does this, and
-            it is the one place where `history` can rise.
+            with its spikes of control cut, for at most 10% more cost, and limit the policy to 1.5
+            times that cut. Only "ilqr" does this, and it is the one place where `history` can rise.
         callback: called as `callback(iteration, states, controls)` after each step. Return True
             to stop.
     """
@@ -118,9 +118,9 @@ def solve(
             if margin and status == "converged" and method == "ilqr":
                 peak = cut_spikes(search, max_iterations, tolerance)
             if peak < np.inf:
-                message += f"; controls are held within ±{peak:.3g}, or noise breaks the simulator"
+                message += f"; the plan is held within ±{peak:.3g}, or noise breaks the simulator"
             policy = _close_the_loop(search, feedback, status == "converged" and peak == np.inf)
-            policy.peak = peak
+            policy = laws.held_to(peak, problem.system, policy)
         except KeyboardInterrupt:
             status, message = "interrupted", "interrupted; this is the best plan so far"
         except (NoStep, SimulatorError) as error:

@@ -5,8 +5,8 @@ import loadMujoco from "./vendor/mujoco.js";
  * What book/site/playground.py writes.
  * @typedef {{id: number, body: number, points: number[][]}} Geom
  * @typedef {{xml: string, horizon: number, dt: number, quaternions: number[], laws: string[],
- *   scale: number, goal: number[], marker: number[] | null, projection: number[][], box: number[],
- *   geoms: Geom[], handle: number, shove: number}} Task
+ *   limit: number, scale: number, goal: number[], marker: number[] | null, projection: number[][],
+ *   box: number[], geoms: Geom[], handle: number, shove: number}} Task
  * @typedef {{body: number, force: number[]}} Shove
  */
 
@@ -67,7 +67,7 @@ export class Simulator {
     return new Float32Array(await (await download(`${this.name}-${law}.bin`)).arrayBuffer());
   }
 
-  /** controls[t] + gains[t] (x ⊖ states[t]).
+  /** controls[t] + gains[t] (x ⊖ states[t]), within the policy's limit.
    * @param {Float32Array | null} gains @param {number} t @param {number[]} x */
   control(gains, t, x) {
     if (!gains) return this.controls[t];
@@ -76,9 +76,10 @@ export class Simulator {
     for (const q of this.task.quaternions.toReversed()) {
       dx.splice(q, 4, ...turn(x.slice(q, q + 4), plan.slice(q, q + 4)));
     }
-    return this.controls[t].map((u, a, { length }) =>
-      dx.reduce((sum, entry, b) => sum + gains[(t * length + a) * dx.length + b] * entry, u),
-    );
+    const { limit } = this.task;
+    return this.controls[t]
+      .map((u, a, { length }) => dx.reduce((sum, entry, b) => sum + gains[(t * length + a) * dx.length + b] * entry, u))
+      .map((u) => Math.min(Math.max(u, -limit), limit));
   }
 
   /** The next state, or null if it diverges.
