@@ -4,7 +4,7 @@ import sys
 import nbformat
 import pytest
 
-from d2c_lib.experiments.parameters import coerce_parameters, notebook_defaults
+from d2c_lib.experiments.parameters import coerce_parameters
 
 DEFAULTS = {"noise": 0.1, "seed": 0, "replan": False, "task": "fish", "levels": [0, 0.5]}
 DEFAULTS |= {"names": ("a",), "sigma": None}
@@ -59,7 +59,6 @@ def test_papermill_coerces_values_and_refuses_a_misspelt_name(tmp_path):
     kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
     source, out = tmp_path / "in.ipynb", tmp_path / "out.ipynb"
     nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata={"kernelspec": kernel}), source)
-    assert notebook_defaults(source) == {"noise": 0.1, "seeds": [0]}
     command = [sys.executable, "-m", "papermill", source, out]
 
     subprocess.run([*command, "-y", "noise: 1e-3", "-p", "seeds", "1,2"], check=True)

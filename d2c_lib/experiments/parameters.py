@@ -6,13 +6,9 @@ as text. Here each value is converted to the type of its default, or refused.
 
 import ast
 import difflib
-import json
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
-
-from d2c_lib.files import PathLike
 
 INJECTED = "# Parameters\n"  # How the cell that papermill adds begins.
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
@@ -80,14 +76,6 @@ def _defaults(source: str) -> dict[str, Any]:
         except ValueError:
             raise ValueError(f"the default of parameter {name} must be a literal") from None
     return defaults
-
-
-def notebook_defaults(path: PathLike) -> dict[str, Any]:
-    """The defaults in a notebook's cell tagged `parameters`, read without running it."""
-    for cell in json.loads(Path(path).read_text(encoding="utf-8"))["cells"]:
-        if "parameters" in cell["metadata"].get("tags", []):
-            return _defaults("".join(cell["source"]))
-    raise ValueError(f"{path} has no cell tagged 'parameters'")
 
 
 def check_parameters(namespace: dict[str, Any]) -> None:
