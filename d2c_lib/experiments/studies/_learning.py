@@ -1,6 +1,5 @@
 """One run of deep RL: train, then score as D2C is scored."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +32,8 @@ def settings(system: str, method: str) -> dict[str, Any]:
     else:
         shared |= {"idle_return": 30, "annealing": 0.5}
     if method == "ddpg":  # the networks, τ and batch sizes are the paper's
+        if system == "pendulum":  # slow noise spins it wildly, and then it learns not to swing
+            return shared | {"knee": 1.0, "batch_size": 32, "gamma": 1.0, "exploration_dt": 4.0}
         return shared | {"knee": 0.3, "batch_size": 32 if system in SMALL else 64}
     # The paper gives no settings for TD3 and SAC. Small networks learn these tasks sooner.
     small = {"layers": [128, 128], "tau": 0.02, "batch_size": 128, "updates": 0.5, "knee": 1.0}
@@ -58,10 +59,6 @@ def budgeted(profile: str, system: str, method: str, **names: Any) -> Run:
     return Run(system, method, options=options, expected_seconds=expected + 15, **names)
 
 
-def _tests(run: Run) -> Iterator[tuple[str, float]]:
-    return sweep(run.system) if run.study != "rl_settings" else iter([("control", 0.0)])
-
-
 def compute(run: Run, folder: Path) -> Result:
     from d2c_lib.experiments.baselines import Settings, train  # needs torch
 
@@ -83,7 +80,7 @@ def compute(run: Run, folder: Path) -> Result:
     rows = [
         {"channel": channel, "level": level}
         | scores(trials_at(problem, training.actor, channel, level, episodes, vectorized=True))
-        for channel, level in _tests(run)
+        for channel, level in sweep(run.system, run.options.get("levels"))
     ]
     end = training.settled if training.converged else training.curve[-1]
     summary = {

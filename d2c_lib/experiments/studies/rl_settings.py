@@ -22,5 +22,6 @@ def runs(profile: str) -> Iterator[Run]:
         run = budgeted(
             "book", "pendulum", "ddpg", variant=variant, settings=settings, priority=2.45
         )
-        options = run.options | {"caps": {"steps": run.options["caps"]["steps"] // 2}}
+        caps = {"steps": run.options["caps"]["steps"] // 2}
+        options = run.options | {"caps": caps, "levels": [0.0]}
         yield replace(run, options=options, expected_seconds=run.expected_seconds / 2)
