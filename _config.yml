@@ -38,6 +38,7 @@ sphinx:
     autodoc_typehints: none
     default_role: literal
     napoleon_use_ivar: true
+    napoleon_attr_annotations: false
     # The kernel runs while the page is read, so {eval} can put its numbers in the prose.
     nb_execution_mode: inline
     nb_eval_name_regex: ".+"

@@ -25,7 +25,10 @@ class Expansion(NamedTuple):
 
 
 class Cost(ABC):
-    """Methods take rows: t (N,), x (N, n_x) and u (N, n_u), and return (N,)."""
+    """The base of all costs. A subclass writes `stage(t, x, u)` and `terminal(x)`.
+
+    Both take rows, t (N,), x (N, n_x) and u (N, n_u), and return (N,).
+    """
 
     constant_hessian = False  # whether one matrix serves all times, which saves memory
 

@@ -42,9 +42,11 @@ def test_a_recorded_actor_has_its_recorded_cost(path):
     )
 
 
-def test_every_recorded_run_has_the_book_profiles_settings():
+def test_the_recorded_runs_are_those_of_the_book_profile():
     planned = [run.parameters for run in studies.expand("book")]
-    assert all(r.parameters in planned for study in studies.names() for r in results.load(study))
+    recorded = [r.parameters for study in studies.names() for r in results.load(study)]
+    assert [run for run in recorded if run not in planned] == []
+    assert [run for run in planned if run not in recorded] == []
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,12 @@ import html
 
 import numpy as np
 import plotly.graph_objects as go
+from plotly.io import to_html
 
 from d2c_lib.control.solve import Solution
 from d2c_lib.control.trials import evaluate
 from d2c_lib.display.animation import animate, animate_field
+from d2c_lib.display.page import plots
 from d2c_lib.display.style import figure
 from d2c_lib.files import PathLike, atomic_write
 from d2c_lib.problem import Problem
@@ -15,6 +17,7 @@ from d2c_lib.systems.allen_cahn import AllenCahnSystem
 
 LEVELS = np.array([0, 0.05, 0.1, 0.2, 0.3, 0.4])
 EPISODES = 30
+_CONFIG = {"displayModeBar": False}
 _PAGE = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <link rel="icon" href="data:,"><title>{name}: D2C report</title>
@@ -43,10 +46,11 @@ def _noise(problem: Problem, solution: Solution) -> tuple[go.Figure, str]:
         errors = [run.terminal_error for run in runs]
         low, median, high = np.quantile(errors, [0.1, 0.5, 0.9], axis=1, method="nearest")
         fig.band(100 * LEVELS, median, name, low=low, high=high, markers=True)
-        lost.append(f"{name}: {', '.join(str(run.diverged.sum()) for run in runs)}")
+        counts = zip(LEVELS, (run.diverged.sum() for run in runs), strict=True)
+        lost += [f"{count} at {level:.0%} ({name})" for level, count in counts if count]
     return fig, (
-        f"The median and middle 80% of {EPISODES} episodes a level. Episodes that diverged, "
-        f"level by level, in {'; with '.join(lost)}."
+        f"The median and middle 80% of {EPISODES} episodes a level. "
+        f"Episodes that diverged: {', '.join(lost) or 'none'}."
     )
 
 
@@ -62,7 +66,7 @@ def write_report(problem: Problem, solution: Solution, path: PathLike) -> None:
     }
     sections = [
         f"<h2>{title}</h2><p>{caption}</p>"
-        + fig.to_html(full_html=False, include_plotlyjs=not i, auto_play=False)
+        + to_html(plots(fig)[0], _CONFIG, auto_play=False, include_plotlyjs=not i, full_html=False)
         for i, (title, (fig, caption)) in enumerate(parts.items())
     ]
     outcome = (
