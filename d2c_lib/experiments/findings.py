@@ -86,6 +86,8 @@ def to_match() -> pd.DataFrame:
         if learned.empty:
             continue
         best = learned.loc[learned.cost.idxmin()]
+        if not best.steps:  # RL never beat its untrained network, so there is nothing to match
+            continue
         row = {"system": system, "method": best.method, "cost": best.cost}
         row |= {"RL seconds": best.seconds, "RL steps": best.steps}
         for method in NAMES["ilqr"], NAMES["paper"]:

@@ -136,12 +136,13 @@ def of_training() -> Iterator[Row]:
         "09_training_efficiency#cell-times",
     )
     fewer = match["RL steps"] < match["paper's algorithm steps"]
-    solved = learned.groupby("system").arrived.any()
+    solved = [s for s in TASKS[2:5] if learned[learned.system == s].arrived.any()]
     yield Row(
         "Figure of rollouts: DDPG needs fewer on the swimmers and fish",
-        f"RL arrived on {sum(solved.get(s, False) for s in TASKS[2:5])} of those 3 within its cap",
-        [fewer[s] if solved.get(s, False) else None for s in TASKS[2:5]],
-        "fewer steps to the same cost, where RL arrives",
+        f"RL arrived on {len(solved)} of those 3 within its cap, and took fewer steps than the "
+        f"paper's algorithm on {fewer[solved].sum()}",
+        [fewer[s] if s in solved else None for s in TASKS[2:5]],
+        "the best RL run takes fewer steps to its cost; undecided if none arrives",
         "09_training_efficiency#cell-samples",
     )
     sizes = ours.groupby("system")[["controls", "gains"]].first()
