@@ -127,7 +127,7 @@ def of_training() -> Iterator[Row]:
     capped = learned.groupby("system").capped.all()
     yield Row(
         "Table of training times, figures of convergence: orders of magnitude faster than RL",
-        f"RL ran {ratios.min():,.0f} to {ratios.max():,.0f} times as long",
+        f"the shortest RL runs took {ratios.min():,.0f} to {ratios.max():,.0f} times as long",
         [
             True if ratios.get(s, 0) >= 100 else None if capped.get(s, True) else False
             for s in paper.SECONDS
