@@ -43,9 +43,12 @@ def test_threads_do_not_change_the_policy(name):
     assert np.array_equal(one.controls, three.controls) and np.array_equal(one.gains, three.gains)
 
 
-@pytest.mark.parametrize("name", ["swimmer3", "swimmer6"])
-def test_the_swimmers_survive_noise(solved, name):
-    problem, solution = solved(name)
+# The cut helps seed 17 only with saturated feedback, and it costs seed 22 more than a tenth.
+@pytest.mark.parametrize(
+    ("name", "seed"), [("swimmer3", 0), ("swimmer6", 0), ("swimmer6", 17), ("swimmer6", 22)]
+)
+def test_the_swimmers_survive_noise(solved, name, seed):
+    problem, solution = solved(name, seed)
     assert d2c.evaluate(problem, solution.policy, sigma=4.8).terminal_error.mean() <= 0.11
 
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from d2c_lib.checks import Array
 from d2c_lib.control.damping import natural_damping
-from d2c_lib.control.feedback import LADDER, cautious_gains, rehearse
+from d2c_lib.control.feedback import LADDER, ROOM, cautious_gains, rehearse
 from d2c_lib.control.forward import Plan, simulate
 from d2c_lib.control.ilqr import Search
 
 CREST = 3.0  # a spike is a control beyond this many times the RMS control
 STRESS = 1.25  # the noise in rehearsal, in RMS controls
 EPISODES = 32
-PRICE = 0.1  # the largest rise in cost that a margin is worth
+PRICE = 0.15  # the largest rise in cost that a margin is worth
 
 
 def cut_spikes(search: Search, max_iterations: int, tolerance: float) -> float:
@@ -27,8 +27,9 @@ def cut_spikes(search: Search, max_iterations: int, tolerance: float) -> float:
     problem, (states, controls, cost) = search.problem, search.plan
     rms = search.plan.rms_control
 
-    def blow_ups(plan: Plan, gains: Array | None) -> int:
-        return int(np.isinf(rehearse(problem, plan, gains, STRESS * rms, EPISODES)[0]).sum())
+    def blow_ups(plan: Plan, gains: Array | None, limit: float = np.inf) -> int:
+        costs = rehearse(problem.within(limit), plan, gains, STRESS * rms, EPISODES)[0]
+        return int(np.isinf(costs).sum())
 
     if np.abs(controls).max() <= 1.2 * CREST * rms:
         return np.inf
@@ -45,7 +46,7 @@ def cut_spikes(search: Search, max_iterations: int, tolerance: float) -> float:
     model = cut.model().limited_by(problem.system, cut.plan.controls)
     natural, none = natural_damping(problem, cost), np.zeros(problem.system.n_u)
     gains = cautious_gains(problem.system, model, natural, LADDER[0] * natural, none)
-    if blow_ups(cut.plan, gains) >= before:
+    if blow_ups(cut.plan, gains, ROOM * CREST * rms) >= before:
         return np.inf
     search.adopt(cut)
     return CREST * rms

@@ -83,7 +83,7 @@ def solve(
         jacobians: how to sample. By default, the cheapest design that suits the simulator, or
             Gaussian central differences for the paper's algorithm.
         margin: if the converged plan makes the simulator blow up in noisy rehearsals, solve again
-            with its spikes of control cut, for at most 10% more cost, and limit the policy to 1.5
+            with its spikes of control cut, for at most 15% more cost, and limit the policy to 1.5
             times that cut. Only "ilqr" does this, and it is the one place where `history` can rise.
         callback: called as `callback(iteration, states, controls)` after each step. Return True
             to stop.
