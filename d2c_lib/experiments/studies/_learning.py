@@ -32,7 +32,7 @@ def settings(system: str, method: str) -> dict[str, Any]:
     else:
         shared |= {"idle_return": 30, "annealing": 0.5}
     if method == "ddpg":  # the networks, τ and batch sizes are the paper's
-        if system == "pendulum":  # slow noise spins it wildly, and then it learns not to swing
+        if system == "pendulum":  # here faster exploration noise gave lower costs
             return shared | {"knee": 1.0, "batch_size": 32, "gamma": 1.0, "exploration_dt": 4.0}
         return shared | {"knee": 0.3, "batch_size": 32 if system in SMALL else 64}
     # The paper gives no settings for TD3 and SAC. Small networks learn these tasks sooner.
