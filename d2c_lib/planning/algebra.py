@@ -47,7 +47,9 @@ def fortran(name: str, *arguments: str | int | float | np.ndarray) -> None:
     pointers: list[Any] = []
     for a in arguments:
         if isinstance(a, np.ndarray):
-            pointers += [a.ctypes, _reference(a.strides[0] // 8)] if a.ndim == 2 else [a.ctypes]
+            pointers.append(ctypes.c_void_p(a.ctypes.data))
+            if a.ndim == 2:
+                pointers.append(_reference(a.strides[0] // 8))
         else:
             pointers.append(_reference(a))
     _routine(name)(*pointers)

@@ -42,6 +42,10 @@ class Step(NamedTuple):
         return -alpha * (self.slope + alpha * self.bend / 2)
 
 
+def _box(system: System, us: Array) -> Array | None:
+    return np.array(system.limits) - us[:, None] if system.limited else None
+
+
 @dataclass(frozen=True)
 class Model:
     """The problem near one path, to first order in the dynamics unless it has `curvature`."""
@@ -59,12 +63,11 @@ class Model:
     ) -> "Model":
         system = problem.system
         F = estimator.compact(system, xs, us, rng)
-        model = cls(F, problem.expand(xs, us), None, None, system.failure, system.cores)
-        return model.limited_by(system, us)
+        return cls(F, problem.expand(xs, us), _box(system, us), None, system.failure, system.cores)
 
     def limited_by(self, system: System, us: Array) -> "Model":
         """This model, with its controls `us` free to move within the limits of `system`."""
-        return replace(self, box=np.array(system.limits) - us[:, None] if system.limited else None)
+        return replace(self, box=_box(system, us))
 
     def second_order(self, problem: Problem, xs: Array, us: Array, damping: Array) -> "Model":
         """This model with the curvature that iLQR leaves out."""

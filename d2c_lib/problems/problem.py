@@ -142,6 +142,11 @@ class Problem:
                 f"states and controls must have {self.horizon + 1} and {self.horizon} rows, "
                 f"not shapes {xs.shape} and {us.shape}"
             )
+        if xs.ndim == us.ndim == 2 and np.isfinite(xs).all():  # each trial of a line search
+            with np.errstate(all="ignore"):
+                stages = np.asarray(self.cost.stage(self._times(), xs[:-1], us))
+                total = stages.sum() + self.cost.terminal(xs[-1:])[0]
+            return total if total == total else np.float64(np.inf)
         stages = self.stage_cost(np.arange(self.horizon), xs[..., :-1, :], us)
         total = stages.sum(axis=-1) + self.terminal_cost(xs[..., -1, :])
         return np.where(np.isnan(total), np.inf, total)[()]
@@ -153,7 +158,10 @@ class Problem:
 
     def expand(self, xs: Array, us: Array, exact: bool = False) -> Expansion:
         """The cost's derivatives along a path."""
-        return self.cost.expand(self._elapsed + np.arange(self.horizon), xs, us, exact)
+        return self.cost.expand(self._times(), xs, us, exact)
+
+    def _times(self) -> np.ndarray:
+        return np.arange(self._elapsed, self._elapsed + self.horizon)
 
     @staticmethod
     def _on_rows(f: Callable[..., Array], xs: Array, *stage: np.ndarray) -> Any:

@@ -10,6 +10,7 @@ import mujoco
 import numpy as np
 
 from d2c_lib.checks import Array
+from d2c_lib.compiling import plain
 from d2c_lib.systems import native
 from d2c_lib.systems.function import SimulatorError, UnfitSimulator
 from d2c_lib.systems.space import StateSpace
@@ -95,7 +96,7 @@ class Engine:
         if not xs.size:
             return xs, us
         arrays = tuple(
-            None if array is None else np.ascontiguousarray(array, dtype=float)
+            None if array is None else plain(array)
             for array in (limits, starts, us, xs, plan, None if plan is None else gains)
         )
         # A Python callback needs the Python objects of the model and data that it is called on.

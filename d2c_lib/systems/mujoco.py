@@ -217,7 +217,8 @@ class MujocoSystem(System):
     ) -> tuple[Array, Array]:
         episodes, horizon, _ = controls.shape
         self._tally[0] += episodes * horizon
-        starts = np.broadcast_to(x0, (episodes, self.n_x))
+        starts = np.empty((episodes, self.n_x))
+        starts[:] = x0
         xs, us = self._engine.run(self.data, starts, controls, self.limits, states, gains)
         self.failure = self._engine.failure
         return np.concatenate([starts[:, None], xs], axis=1), us

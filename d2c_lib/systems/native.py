@@ -28,6 +28,7 @@ _BLOCKS_PER_THREAD = 8  # so that a thread that is held up does not hold up the 
 _SHARED = 150e-6  # seconds of work in a block, at least: less is done sooner than a thread wakes
 _TURN = 0.2  # seconds in C, about, before Python may look for a Ctrl-C
 _CALLED = ("mj_setState", "mj_getState", "mj_stepSkip")  # the last is in no public header
+_NO_BYTES = ctypes.c_char * 0
 
 
 def available() -> bool:
@@ -158,7 +159,8 @@ def _compiled() -> Any:
 
 
 def _address(array: np.ndarray | None) -> int:
-    return 0 if array is None else array.ctypes.data
+    """Of a contiguous, writable array. This is several times as fast as `array.ctypes.data`."""
+    return 0 if array is None else ctypes.addressof(_NO_BYTES.from_buffer(array.data))
 
 
 def _free(delete: Any, batch: int, process: int) -> None:
@@ -190,7 +192,7 @@ class Batch:
             int(states.mjSTATE_QPOS) | int(states.mjSTATE_QVEL) | int(states.mjSTATE_ACT),
             *(states.mjSTATE_CTRL, mujoco.mjMAXVAL, mujoco.mjtWarning.mjNWARNING),
             *(stages.mjSTAGE_NONE, stages.mjSTAGE_POS, stages.mjSTAGE_VEL),
-            _address(data.warning.lastinfo) - data._address,
+            data.warning.lastinfo.ctypes.data - data._address,
             *map(_address, (self._todo, self._scratch, self._quaternions)),
         )
         self._job = np.array([*map(int, fixed), *[0] * 10], dtype=np.int64)
