@@ -71,6 +71,8 @@ EARLY_STRESS = 2.0, 6  # likewise, for a rough plan, which is not yet as fragile
 SHAPED = 0.03  # a plan has taken shape when three iterations gain less than this
 PRICE = 0.15  # the largest rise in cost that a margin is worth
 ROOM = 1.5  # how far feedback may go, in multiples of the bound on a plan whose spikes were cut
+GALE = 2.5, 6  # noise in RMS controls, and episodes, to see if that room lets feedback break it too
+RESTRAINT = 2.0  # the authority if so: enough for the errors of milder noise, in RMS controls
 
 # Constraints. A violation is a share of its entry's size: what a state's scale does to that entry
 NEARBY = 0.1  # of the scales: the move that measures a size, wide enough to leave a flat spot

@@ -99,7 +99,8 @@ def solve(
             Gaussian central differences for the paper's algorithm.
         margin: if the plan makes the simulator blow up in noisy rehearsals, search on
             with its spikes of control cut, for at most 15% more cost, and limit the policy to 1.5
-            times that cut. Only "ilqr" does this, and `history` rises where it does.
+            times that cut, and its feedback further if strong noise still breaks the simulator.
+            Only "ilqr" does this, and `history` rises where it does.
         callback: called as `callback(iteration, states, controls)` after each step. Return True
             to stop.
         starts: search from this many unlike first guesses, the usual one among them, and keep the
@@ -122,7 +123,7 @@ def solve(
         try:
             held, stop, peak = _plan(search, others, starts, budget, gently, margin)
             polish = stop.status == "converged" and peak == np.inf and not problem.constraints
-            law = _close_the_loop(held, feedback, polish)
+            law = _close_the_loop(held, feedback, polish, peak)
         except (KeyboardInterrupt, NoStep, SimulatorError) as error:
             return _salvaged(search, error)
     return _solution(search, law, peak, *stop)
@@ -168,7 +169,7 @@ def _salvaged(search: Search, error: BaseException) -> Solution:
     return _solution(search, law, np.inf, "failed", str(error))
 
 
-def _close_the_loop(search: Search, law: str, polish: bool) -> laws.Law:
+def _close_the_loop(search: Search, law: str, polish: bool, peak: float) -> laws.Law:
     problem = search.problem
     if law == "exact":
         try:
@@ -183,4 +184,4 @@ def _close_the_loop(search: Search, law: str, polish: bool) -> laws.Law:
             warnings.warn(f'no exact gain: {error}. Using feedback="robust"', stacklevel=3)
             law = "robust"
     search.gains = search.model().undamped.K  # as good to salvage, and one set fewer in memory
-    return laws.design(problem, search.plan, search.model(), search.estimator, law)
+    return laws.design(problem, search.plan, search.model(), search.estimator, law, peak)

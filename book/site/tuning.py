@@ -16,6 +16,7 @@ import d2c_lib as d2c
 from d2c_lib import settings
 from d2c_lib.files import atomic_write
 from d2c_lib.planning.damping import natural_damping
+from d2c_lib.planning.forward import Plan
 from d2c_lib.planning.ilqr import METHODS
 from d2c_lib.planning.scales import measured
 
@@ -23,16 +24,21 @@ CHOICES = Path(__file__).with_name("choices.json")
 
 
 def record_choices(names: tuple[str, ...]) -> None:
-    """Solve each task, and keep its damping (in natural units), its doubt and its peak."""
+    """Solve each task, and keep its damping (in natural units), its doubt, its peak, and its
+    authority (in RMS controls)."""
     lines = []
     for name in names:
         problem = d2c.task(name)
         solution = d2c.solve(problem)
         policy = solution.policy
+        plan = Plan(policy.states, policy.controls, solution.cost)
+        rms = plan.rms_control(measured(problem).scales[problem.system.n_dx :])
+        authority = float(np.max(policy.authority / rms))
         choice = {
             "rung": round(policy.damping / natural_damping(problem, solution.cost), 3),
             "doubt": np.broadcast_to(policy.doubt, problem.system.n_u).round(3).tolist(),
             "peak": round(policy.peak, 3) if np.isfinite(policy.peak) else None,
+            "authority": round(authority, 3) if np.isfinite(authority) else None,
         }
         lines.append(f'  "{name}": {json.dumps(choice)}')
     with atomic_write(CHOICES) as file:

@@ -50,13 +50,14 @@ def design_feedback(
     estimator = jacobians or suited_to(problem)
     if problem.constraints:  # so that the gains hold on to the equalities
         problem = problem.priced(first_prices(problem, path, settings.HOLDING))
+    peak = plan.peak if isinstance(plan, Policy) else np.inf
     with one_blas_thread():
         model = Model.about(problem, *path[:2], estimator, np.random.default_rng(0))
         try:
-            law = design(problem, path, model, estimator, feedback)
+            law = design(problem, path, model, estimator, feedback, peak)
         except NoStep as error:
             raise ValueError(f"no {feedback} gain: {error}") from None
-    return as_policy(problem, path, law, plan.peak if isinstance(plan, Policy) else np.inf)
+    return as_policy(problem, path, law, peak)
 
 
 class Law(NamedTuple):
@@ -69,10 +70,14 @@ class Law(NamedTuple):
     authority: ArrayLike = np.inf
 
 
-def design(problem: Problem, plan: Plan, model: Model, estimator: LLSCD, name: str) -> Law:
+def design(
+    problem: Problem, plan: Plan, model: Model, estimator: LLSCD, name: str, peak: float = np.inf
+) -> Law:
+    """The law called `name`, for a plan that was cut to ±peak if that is finite."""
     undamped = np.zeros(model.F.shape[1])
     if name == "robust":
-        return _robust(problem, plan, model, estimator)
+        law = _robust(problem, plan, model, estimator)
+        return law if peak == np.inf else _restrained(problem, plan, law, peak)
     if name == "exact":
         model = model.second_order(problem, plan.states, plan.controls, undamped)
     return Law(name, model.backward(undamped).K)
@@ -101,7 +106,7 @@ def as_policy(problem: Problem, plan: Plan, law: Law, peak: float = np.inf) -> P
         damping=law.damping,
         doubt=law.doubt,
         peak=peak,
-        authority=law.authority if peak == np.inf else np.inf,
+        authority=law.authority,
     )
 
 
@@ -168,6 +173,31 @@ def _robust(problem: Problem, plan: Plan, model: Model, estimator: LLSCD) -> Law
     if system.n_u > 1:
         attempt(best.damping, settings.CAUTION * _variability(problem, model, estimator, xs, us))
     return best
+
+
+def _restrained(problem: Problem, plan: Plan, law: Law, peak: float) -> Law:
+    """The law for a cut plan, whose policy has limits already.
+
+    Those keep one step from breaking the simulator. In strong noise, feedback that stays at its
+    limits for many steps can still do so. It gets little authority if that saves episodes.
+    """
+    system, (noise, episodes) = problem.system, settings.GALE
+    rms = plan.rms_control(problem.scales[system.n_dx :])
+
+    def blow_ups(own: Law) -> int:
+        # Unlike `rehearse`, this adds the noise after the policy's limits.
+        policy, rng = as_policy(problem, plan, own, peak), np.random.default_rng(0)
+        x = np.tile(problem.x0, (episodes, 1))
+        for t in range(problem.horizon):
+            x = system.step(x, policy(t, x) + rng.normal(0, noise * rms, (len(x), system.n_u)))
+            if not len(x := x[np.isfinite(x).all(axis=1)]):
+                break
+        return episodes - len(x)
+
+    free, held = (law._replace(authority=own * rms) for own in (np.inf, settings.RESTRAINT))
+    with np.errstate(over="ignore", invalid="ignore"):
+        lost = blow_ups(free)
+        return held if lost and blow_ups(held) < lost else free
 
 
 def _score(problem: Problem, plan: Plan, costs: Array, xs: Array) -> float:

@@ -89,8 +89,19 @@ def test_the_margin_saturates_feedback_that_would_run_away(solved):
 
     replanner = d2c.Replanner(problem, policy, d2c.Replan(every=890), keep_plans=True)
     replanner(890, policy.states[890])
-    for derived in replanner.replans[0].policy, d2c.design_feedback(problem, policy, "ilqr"):
-        assert np.abs(derived(0, problem.x0 + 100)).max() == pytest.approx(1.5 * policy.peak)
+    replanned, plain = replanner.replans[0].policy, d2c.design_feedback(problem, policy, "ilqr")
+    assert np.array_equal(replanned.limits, policy.limits)
+    assert np.array_equal(replanned.authority, policy.authority)
+    assert np.abs(plain(0, problem.x0 + 100)).max() == pytest.approx(1.5 * policy.peak)
+
+
+def test_restraint_keeps_feedback_from_breaking_the_swimmer_in_strong_noise(solved):
+    problem, solution = solved("swimmer6")
+    policy, terms = solution.policy, {"episodes": 20, "sigma": 10.8}
+    free = d2c.Policy(policy.states, policy.controls, policy.gains, limits=policy.limits)
+    assert d2c.evaluate(problem, free, **terms).diverged.sum() >= 12
+    for own in policy, d2c.design_feedback(problem, policy):
+        assert d2c.evaluate(problem, own, **terms).diverged.sum() <= 4
 
 
 def test_an_unknown_task_lists_the_known():

@@ -22,13 +22,13 @@ export function robustPolicy(search, law = design(search)) {
 
 /** The library's choice for this task, at the size of this plan. @param {Search} search @returns {Law} */
 function design({ problem, plan }) {
-  const { scales, rung, peak, VELOCITIES, CONTROLS, AUTHORITY } = problem.task.tuning;
+  const { scales, rung, authority, VELOCITIES, CONTROLS } = problem.task.tuning;
   /** @type {number[]} */
   const own = scales.slice(problem.system.n);
   const squares = plan.controls.flatMap((u) => u.map((entry, a) => (entry / own[a]) ** 2));
   const rms = Math.sqrt(squares.reduce((sum, square) => sum + square) / squares.length);
   return {
     weights: [rung, VELOCITIES, CONTROLS].map((weight) => (rung ? weight * naturalDamping(problem, plan.cost) : 0)),
-    authority: own.map((scale) => (rung && !peak ? AUTHORITY * rms * scale : Infinity)),
+    authority: own.map((scale) => (authority ? authority * rms * scale : Infinity)),
   };
 }
