@@ -118,12 +118,12 @@ def whole_solves(record: Result, ours: str) -> list[Row]:
         {
             "task": name,
             "seconds": (seconds := typical(record, task, ours, "whole")),
-            "passes": round(seconds / passes[task]) if task in passes else None,
+            "in rollouts": round(seconds / passes[task]) if task in passes else None,
             "steps": round(typical(record, task, ours, "steps")),
-            "time / floor": over_floor(record, task, ours),
+            "over simulator time": over_floor(record, task, ours),
             "gain from a second thread": second_thread(record, task),
             "peak MB": round(max(row["megabytes"] for row in runs(record, task, ours))),
-            "episodes / floor": trials.get(task),
+            "noisy episodes": trials.get(task),
         }
         for task, name in NAMES.items()
     ]

@@ -40,12 +40,14 @@ def _turn(angle: Array) -> Array:
 
 
 def _walker(height: float, lean: float, speed: float, x: Array) -> Array:
-    """The torso's height from its rest pose, its pitch and its speed, less what each should be."""
-    return np.stack([x[:, 0] - height, _turn(x[:, 2]) - lean, x[:, 10] - speed], axis=1)
+    """The torso's height from its rest pose, its pitch and its speed, less what each should be.
+    Then its rates of climb and of pitch, since leaps and lurches end in falls."""
+    errors = x[:, 0] - height, _turn(x[:, 2]) - lean, x[:, 10] - speed
+    return np.stack([*errors, x[:, 9], x[:, 11]], axis=1)
 
 
 def _cheetah(x: Array) -> Array:
-    """Likewise, at the speed that earns the full reward."""
+    """The torso's height and pitch, and its speed less the one that earns the full reward."""
     return np.stack([x[:, 1], _turn(x[:, 2]), x[:, 9] - 10], axis=1)
 
 
@@ -64,8 +66,10 @@ def _hopper(x: Array) -> Array:
 
 
 RECIPES = {
-    "walker-walk": Recipe(0.0125, 2, 28, 2, partial(_walker, -0.03, 0, 1.4), (15, 3, 1), 0.1),
-    "walker-run": Recipe(0.0125, 2, 32, 3, partial(_walker, -0.1, 0.2, 7), (30, 10, 0.15), 0.1, 3),
+    "walker-walk": Recipe(0.0125, 2, 28, 2, partial(_walker, -0.03, 0, 1.4), (15, 3, 1, 0, 0), 0.1),
+    "walker-run": Recipe(
+        0.0125, 2, 32, 4, partial(_walker, -0.1, 0.05, 7), (45, 10, 0.15, 0.1, 0.02), 0.01, 3
+    ),
     "cheetah-run": Recipe(0.01, 2, 25, 3, _cheetah, (10, 20, 0.3), 0.3),
     "cartpole-swingup": Recipe(0.04, 1, 45, 3, _cartpole, (0.3, 1, 1, 0.01, 0.02), 0.2, 10),
     "hopper-stand": Recipe(0.02, 1, 40, 3, _hopper, (5, 5, 10, 0.5, 0.2), 0.05),
