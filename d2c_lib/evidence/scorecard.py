@@ -72,7 +72,6 @@ def headlines(records: Records) -> str:
     over = [findings.excess(records, system, "PPO") for system in TASKS]
     ours = tally(under_noise.contests(records, OURS, LEARNERS))
     theirs = tally(under_noise.contests(records, PRINTED, ["PPO"]))
-    worst = under_noise.losses(records)[0]
     items = [
         "**The central theorem holds.** Planning as if there were no noise costs only O(ε⁴), given "
         "the exact feedback gain.",
@@ -88,9 +87,6 @@ def headlines(records: Records) -> str:
         f"**In noise, neither side always wins.** Over {sum(ours)} pairs of a task and a level of "
         f"noise, our solver ends nearer the goal than the best RL in {ours[0]}, and farther in "
         f"{ours[2]}. The paper's own plan and gain lose to PPO in {theirs[2]} of {sum(theirs)}.",
-        f"**Our worst result is in strong noise.** On "
-        f"{named([worst['system']])} at {worst['noise']:.0%} noise, "
-        f"{worst['diverged']} episodes blow up the simulator under D2C, and {worst['under RL']} "
-        "under RL.",
+        f"**Our worst results are in strong noise.** {under_noise.worst_results(records)}",
     ]
     return "".join(f"- {item}\n" for item in items)

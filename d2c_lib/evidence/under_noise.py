@@ -7,7 +7,7 @@ import pandas as pd
 
 from d2c_lib.evidence import paper
 from d2c_lib.evidence.comparisons import Outcome, better, champions, duel, score
-from d2c_lib.evidence.findings import Row
+from d2c_lib.evidence.findings import Row, named
 from d2c_lib.evidence.records import LEARNERS, OURS, PAPERS_DDPG, PAPERS_RL, PRINTED, Records
 from d2c_lib.tasks import TASKS, task
 
@@ -56,7 +56,7 @@ def lines(records: Records, system: str, seed: int = 0) -> dict[str, pd.DataFram
 
 
 def losses(records: Records) -> list[Row]:
-    """Each case in which RL ends nearer the goal than our solver, the widest margin first."""
+    """Each case in which RL ends nearer the goal than our solver, the widest gap first."""
     rows = []
     for system in TASKS:
         ours, theirs = (champions(records, system, side) for side in ([OURS], LEARNERS))
@@ -69,6 +69,36 @@ def losses(records: Records) -> list[Row]:
                 | {"diverged": f"{own.diverged} of {own.episodes}", "under RL": rival.diverged}
             )
     return sorted(rows, key=lambda row: (-row["D2C's error"] / row["RL's"], row["noise"]))
+
+
+def worst_blow_up(records: Records) -> Row:
+    """The case in which our solver's diverged episodes most outnumber those of the best RL."""
+    rows = []
+    for system in TASKS:
+        sides = {"D2C": [OURS], "RL": LEARNERS, "open loop": ["open loop"]}
+        counts = {name: champions(records, system, side) for name, side in sides.items()}
+        shared = pd.DataFrame({name: own.diverged for name, own in counts.items()}).dropna()
+        rows += [
+            {"system": system, "noise": level, "episodes": int(counts["D2C"].episodes[level])}
+            | own.astype(int).to_dict()
+            for level, own in shared.iterrows()
+        ]
+    return max(rows, key=lambda row: (row["D2C"] - row["RL"]) / row["episodes"])
+
+
+def worst_results(records: Records) -> str:
+    """Two sentences: our solver's widest loss to RL by error, and by divergence."""
+    lost, blown = losses(records)[0], worst_blow_up(records)
+    ratio = lost["D2C's error"] / lost["RL's"]
+    how = f"ends {ratio:.1f} times as far from the goal as RL"
+    if np.isinf(ratio):
+        how = "diverges in most episodes, and RL does not"
+    return (
+        f"On {named([lost['system']])} at {lost['noise']:.0%} noise, our solver {how}. On "
+        f"{named([blown['system']])} at {blown['noise']:.0%}, it blows up the simulator in "
+        f"{blown['D2C']} of {blown['episodes']} episodes, against {blown['RL']} for RL and "
+        f"{blown['open loop']} for no feedback at all."
+    )
 
 
 def breaking_point(own: pd.DataFrame | None) -> str | None:

@@ -21,8 +21,8 @@ PUBLISHED = {
     ("SAC", 1_000_000): dict(zip(TASKS, (957, 635, 730, 839, 302), strict=True)),
     ("TD-MPC2", 1_000_000): dict(zip(TASKS, (980, 842, 844, 876, 954), strict=True)),
 }
-SEEDS = dict(zip(TASKS, (2, 2, 2, 2, 2), strict=True))  # in the book profile
-SECONDS = dict(zip(TASKS, (45, 65, 30, 5, 25), strict=True))  # of CPU time, for the dry run
+SEEDS = 5  # in the book profile
+SECONDS = dict(zip(TASKS, (45, 85, 30, 5, 25), strict=True))  # of CPU time, for the dry run
 
 
 def runs(profile: str) -> Iterator[Run]:
@@ -30,7 +30,7 @@ def runs(profile: str) -> Iterator[Run]:
         yield Run("cartpole-swingup", "mpc", expected_seconds=SECONDS["cartpole-swingup"])
         return
     for name in TASKS:
-        for seed in range(SEEDS[name] if profile == "book" else 50):
+        for seed in range(SEEDS if profile == "book" else 50):
             yield Run(name, "mpc", seed, expected_seconds=SECONDS[name], priority=seed / 9)
 
 
