@@ -66,7 +66,9 @@ def _hopper(x: Array) -> Array:
 
 
 RECIPES = {
-    "walker-walk": Recipe(0.0125, 2, 28, 2, partial(_walker, -0.03, 0, 1.4), (15, 3, 1, 0, 0), 0.1),
+    "walker-walk": Recipe(
+        0.0125, 2, 24, 2, partial(_walker, -0.03, 0, 1.4), (40, 6, 0.7, 0.1, 0.02), 0.02, 3
+    ),
     "walker-run": Recipe(
         0.0125, 2, 32, 4, partial(_walker, -0.1, 0.05, 7), (45, 10, 0.15, 0.1, 0.02), 0.01, 3
     ),

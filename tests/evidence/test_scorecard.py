@@ -138,6 +138,21 @@ def test_rl_gets_its_best_run_and_our_solver_its_first():
     assert loss["D2C's error"] == pytest.approx(3 * loss["RL's"])
 
 
+def test_the_worst_results_are_the_widest_gaps_by_error_and_by_divergence():
+    rows = [
+        noise_row(system, method, error, level=level, diverged=diverged)
+        for system, level, errors, counts in (
+            ("fish", 0.1, (3, 1, 9), (0, 0, 0)),
+            ("fish", 0.8, (2, 1, 9), (9, 8, 7)),
+            ("swimmer3", 0.4, (1, 1, 9), (6, 2, 1)),
+        )
+        for method, error, diverged in zip((OURS, "PPO", "open loop"), errors, counts, strict=True)
+    ]
+    told = under_noise.worst_results(Records(*[pd.DataFrame(rows)] * 4))
+    assert "fish at 10% noise, our solver ends 3.0 times" in told
+    assert "swimmer at 40%, it blows up the simulator in 6 of 20 episodes, against 2 for RL" in told
+
+
 def test_the_race_counts_the_seeds_that_never_arrive():
     records = world(False)  # the planners' seeds end at 100, 109, 118 and 127, after 1,000 s
     (row,) = (row for row in findings.race(records, "fish", "seconds") if row["method"] == OURS)
