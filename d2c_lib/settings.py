@@ -97,6 +97,7 @@ MOST_TRIGGERS = 30  # in an episode: the threshold is checked no sooner than hor
 
 # Receding-horizon control
 MPC_ITERATIONS = 3  # a step; the work adds up, as each plan starts from the one before
+MPC_CONTROL_TRUST = 0.1  # contacts keep the damping high, and a stumble must be mended at once
 MPC_TOLERANCE = 1e-4  # fine, as the first control is a small part of the cost, and is all we use
 FIRST_ITERATIONS = 50  # for a plan that has none to start from: enough for a swing-up
 FIRST_ROUNDS = 6  # times as many with constraints, which take about this many searches

@@ -124,7 +124,8 @@ class MPC(Replanning):
             controls, states, gains = self._shifted(t, self.horizon)
             warm = warm_start(window, controls, states, gains)
         if warm and abs(warm.cost) <= settings.OUTGROWN * self._size:
-            method, rng = resumed(METHODS["ilqr"], self._trust), np.random.default_rng(t)
+            method = resumed(METHODS["ilqr"], self._trust, settings.MPC_CONTROL_TRUST)
+            rng = np.random.default_rng(t)
             search = Search(window.scaled(*self._scales), method, self._estimator, rng)
             search.accept(warm)
             held, stop = self._improve(search, t, budget)

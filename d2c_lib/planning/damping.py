@@ -12,11 +12,11 @@ from d2c_lib.planning.forward import Plan
 from d2c_lib.problems.problem import Problem
 
 
-def trust_weights(problem: Problem, plan: Plan) -> Array:
+def trust_weights(problem: Problem, plan: Plan, controls: float = settings.CONTROL_TRUST) -> Array:
     """w, (n + m,). Jacobians go stale when the pose changes, so velocities can be left free."""
     system = problem.system
     weights = np.zeros(system.n_dx + system.n_u)
-    weights[: system.positions], weights[system.n_dx :] = 1, settings.CONTROL_TRUST
+    weights[: system.positions], weights[system.n_dx :] = 1, controls
     return weights / scales_along(problem, plan) ** 2
 
 
@@ -62,8 +62,11 @@ class Damping(ABC):
 class TrustRegion(Damping):
     """Levenberg-Marquardt damping of positions and controls, scaled by the problem's own cost."""
 
-    def __init__(self, problem: Problem, plan: Plan) -> None:
-        self._problem, self.weights = problem, trust_weights(problem, plan)
+    def __init__(
+        self, problem: Problem, plan: Plan, controls: float = settings.CONTROL_TRUST
+    ) -> None:
+        self._problem, self._controls = problem, controls
+        self.weights = trust_weights(problem, plan, controls)
         self.value = self._natural = natural_damping(problem, plan.cost)
 
     def shrink(self) -> bool:
@@ -74,7 +77,7 @@ class TrustRegion(Damping):
 
     def adapt(self, old: Plan, new: Plan, step: Step, alpha: float) -> None:
         self.value *= self._factor(old, new, step) if alpha == 1 else 1.5
-        self.weights = trust_weights(self._problem, new)
+        self.weights = trust_weights(self._problem, new, self._controls)
 
     def _factor(self, old: Plan, new: Plan, step: Step) -> float:
         dx, du = (

@@ -19,11 +19,14 @@ def trust_of(search: Search, otherwise: float = 1.0) -> float:
     return float(np.clip(share, *settings.CARRIED))
 
 
-def resumed(method: Method, trust: float) -> Method:
-    """`method`, with its trust region starting from `trust_of` an earlier search."""
+def resumed(method: Method, trust: float, controls: float = settings.CONTROL_TRUST) -> Method:
+    """`method`, with its trust region starting from `trust_of` an earlier search.
+
+    `controls` is what a control's scale counts for in that region, against a position's.
+    """
 
     def damping(problem: Problem, plan: Plan) -> TrustRegion:
-        region = TrustRegion(problem, plan)
+        region = TrustRegion(problem, plan, controls)
         region.value *= trust
         return region
 
