@@ -1,4 +1,4 @@
-"""Measure D2C beside its peers. Run it with nothing else running; it takes about six minutes."""
+"""Measure D2C beside its peers. Run it with nothing else running; it takes about ten minutes."""
 
 import argparse
 import time
@@ -45,7 +45,7 @@ def main() -> None:
         "--out", type=Path, help="the result file: benchmark.json, or benchmark-large.json"
     )
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--cap", type=float, default=20, help="seconds that a peer may take")
+    parser.add_argument("--cap", type=float, default=40, help="seconds that a peer may take")
     parser.add_argument(
         "--large", action="store_true", help="solve a 40×40 material instead, which takes minutes"
     )

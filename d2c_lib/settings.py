@@ -46,6 +46,7 @@ FAR = 0.1  # of the first distance from the goal: a plan that ends farther off h
 
 # Smoothing
 DEAD = 1e-4  # of its largest effect: a control that does less than this at times is saturated
+OFTEN = 0.25  # of the steps: a control that is saturated for more is named in the verdict
 SMOOTHING = (0.3, 0.03, 0.003)  # σ: wide, to reach across a saturation; then to settle near it
 SMOOTH_ITERATIONS = 25  # at each σ; a smoothed model is wrong in detail, so more gain nothing
 

@@ -93,7 +93,7 @@ def _finish(search: Search, budget: Budget, gently: bool) -> Stop:
             "a kink, such as a force limit",
         )
     if stop.status == "converged" and _small(search) and misses_goal(search):
-        if (share := _saturated(search)) > 0.25:
+        if (share := _saturated(search)) > settings.OFTEN:
             return Stop(
                 "stalled",
                 f"a control has no effect in {share:.0%} of the steps, so there is no slope to "

@@ -57,7 +57,7 @@ def remarks(search: Search, status: str) -> list[str]:
         cause = (
             f"Controls are at their limits in {limited.mean():.0%} of the steps, so the goal may "
             "be out of reach: try a longer horizon, or more starts"
-            if limited.mean() > 0.25
+            if limited.mean() > settings.OFTEN
             else "That may be a local minimum, or the weights may ask for no more: try more "
             "starts, a larger final weight or a longer horizon"
         )
