@@ -67,7 +67,7 @@ def _hopper(x: Array) -> Array:
 
 RECIPES = {
     "walker-walk": Recipe(
-        0.0125, 2, 24, 2, partial(_walker, -0.03, 0, 1.4), (40, 6, 0.7, 0.1, 0.02), 0.02, 3
+        0.0125, 2, 24, 1, partial(_walker, -0.03, 0, 1.4), (40, 6, 0.7, 0.1, 0.02), 0.02, 3
     ),
     "walker-run": Recipe(
         0.0125, 2, 32, 6, partial(_walker, -0.1, 0.05, 7), (60, 15, 0.15, 0.3, 0.05), 0.01, 6

@@ -22,7 +22,7 @@ PUBLISHED = {
     ("TD-MPC2", 1_000_000): dict(zip(TASKS, (980, 842, 844, 876, 954), strict=True)),
 }
 SEEDS = 5  # in the book profile
-SECONDS = dict(zip(TASKS, (30, 120, 25, 3, 55), strict=True))  # of CPU time, for the dry run
+SECONDS = dict(zip(TASKS, (15, 120, 25, 3, 55), strict=True))  # of CPU time, for the dry run
 
 
 def runs(profile: str) -> Iterator[Run]:
