@@ -49,9 +49,9 @@ def summary(records: Records, noise: float = 0.2) -> dict[str, pd.DataFrame]:
         dtype=float,
     )
     names = (
-        "CPU seconds to come within 50% of the best cost",
-        "final cost, as a multiple of the best",
-        f"median terminal error at {noise:.0%} noise",
+        "CPU s to 1.5 × best cost",
+        "final cost ÷ best cost",
+        f"error at {noise:.0%} noise",
     )
     values[np.isinf(values)] = np.nan
     return {
