@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 from numba.core import event
+from numpy.typing import ArrayLike
 
 
 def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
@@ -37,7 +38,7 @@ def kernel(*, inner: bool = False, reorder: bool = False) -> Callable[[Callable[
     return lambda function: cached(njit, function, nogil=True, **options)
 
 
-def plain(array: np.ndarray) -> np.ndarray:
+def plain(array: ArrayLike) -> np.ndarray:
     """As float64, C-ordered and writable, since numba compiles anew for each other kind."""
     array = np.ascontiguousarray(array, float)
     return array if array.flags.writeable else array.copy()

@@ -32,7 +32,7 @@ def record_choices(names: tuple[str, ...]) -> None:
         solution = d2c.solve(problem)
         policy = solution.policy
         plan = Plan(policy.states, policy.controls, solution.cost)
-        rms = plan.rms_control(measured(problem).scales[problem.system.n_dx :])
+        rms = plan.rms_control(measured(problem))
         authority = float(np.max(policy.authority / rms))
         choice = {
             "rung": round(policy.damping / natural_damping(problem, solution.cost), 3),

@@ -144,7 +144,7 @@ def _robust(problem: Problem, plan: Plan, model: Model, estimator: LLSCD) -> Law
     """
     system, natural = problem.system, natural_damping(problem, plan.cost)
     scales, plain = problem.scales[system.n_dx :], model.backward(np.zeros(len(problem.scales)))
-    sigma = plan.rms_control(scales)
+    sigma = plan.rms_control(problem)
     strong = np.maximum(sigma, np.abs(plan.controls / scales).max() / 4 * scales)
     excess = rehearse(problem, plan, plain.K, strong, settings.REHEARSALS)[0].mean() - plan.cost
     best, authority = Law("robust", plain.K), settings.AUTHORITY * sigma
@@ -182,7 +182,7 @@ def _restrained(problem: Problem, plan: Plan, law: Law, peak: float) -> Law:
     limits for many steps can still do so. It gets little authority if that saves episodes.
     """
     system, (noise, episodes) = problem.system, settings.GALE
-    rms = plan.rms_control(problem.scales[system.n_dx :])
+    rms = plan.rms_control(problem)
 
     def blow_ups(own: Law) -> int:
         # Unlike `rehearse`, this adds the noise after the policy's limits.

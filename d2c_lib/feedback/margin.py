@@ -69,7 +69,7 @@ def margin_within(search: Search, prices: Prices, budget: Budget, stop: Stop) ->
 
 
 def _rms(search: Search) -> Array:
-    return search.plan.rms_control(search.problem.scales[search.problem.system.n_dx :])
+    return search.plan.rms_control(search.problem)
 
 
 def _spiky(search: Search, times: float) -> bool:

@@ -19,8 +19,9 @@ class Plan(NamedTuple):
     controls: Array  # (T, m)
     cost: float
 
-    def rms_control(self, scales: Array) -> Array:
+    def rms_control(self, problem: Problem) -> Array:
         """(m,): one root mean square for all the controls, each measured in its scale."""
+        scales = problem.scales[problem.system.n_dx :]
         return np.sqrt(np.mean((self.controls / scales) ** 2)) * scales
 
 

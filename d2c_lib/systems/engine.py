@@ -96,7 +96,7 @@ class Engine:
         if not xs.size:
             return xs, us
         arrays = tuple(
-            None if array is None else plain(np.asarray(array))
+            None if array is None else plain(array)
             for array in (limits, starts, us, xs, plan, None if plan is None else gains)
         )
         # A Python callback needs the Python objects of the model and data that it is called on.
