@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 from numpy.typing import ArrayLike
 
 from d2c_lib.display import shapes
-from d2c_lib.display.style import GREY, INK, Figure, faded, figure
+from d2c_lib.display.style import GREY, INK, Figure, figure
 
 CAMERA = {"eye": {"x": 1.6, "y": -0.7, "z": 0.55}, "center": {"x": 0, "y": 0, "z": -0.2}}
 
@@ -42,7 +42,7 @@ def play(
         {"label": "Pause", "method": "animate", "args": [[None], timing]},
     ]
     steps = [{"label": label, "method": "animate", "args": [[label], timing]} for label in labels]
-    below = {"y": 0, "yanchor": "top", "pad": {"t": 55}}
+    below = {"y": 0, "yanchor": "top", "pad_t": 55}
     # Notebooks use these controls of plotly's; the site reads `meta` and draws its own.
     return fig.update_layout(
         meta={"timing": timing},
@@ -85,87 +85,79 @@ def animate(
     seconds: length of the playback; real time by default.
     """
     named = dict(runs) if isinstance(runs, Mapping) else {"": runs}
-    paths = {name: np.atleast_2d(np.asarray(states, float)) for name, states in named.items()}
     if ghost is not None:
-        paths = {"plan": np.atleast_2d(np.asarray(ghost, float))} | paths
-    for name, states in paths.items():
-        if states.ndim != 2 or states.shape[1] < model.nq:
-            raise ValueError(f"run {name!r} needs shape (steps, ≥ {model.nq}), got {states.shape}")
+        named = {"plan": ghost} | named
+    paths = {name: np.array(states, float, ndmin=2) for name, states in named.items()}
     view = view or shapes.natural_view(model)
-    if view not in (*shapes.VIEWS, "3d"):
-        raise ValueError(f"view must be one of {[*shapes.VIEWS, '3d']}, got {view!r}")
-    solid, axes = view == "3d", shapes.VIEWS.get(view, [0, 1, 2])
+    if view not in shapes.VIEWS:
+        raise ValueError(f"view must be one of {list(shapes.VIEWS)}, got {view!r}")
+    axes = shapes.VIEWS[view]
+    solid = view == "3d"
     dt = dt or model.opt.timestep
     steps, labels = _moments(max(map(len, paths.values())), frames, dt)
     geoms = shapes.visible_geoms(model)
     surfaces = [shapes.surface(model, geom, 8 if solid else 12) for geom in geoms]
-    tracked, tip = geoms[0], np.zeros(3)
+    tracked = geoms[0], np.zeros((1, 3))
     if view in ("xz", "yz"):
-        tracked, tip = geoms[-1], shapes.far_end(model, geoms[-1])
+        tracked = geoms[-1], shapes.far_end(model, geoms[-1])[None]
 
-    bodies, tracks = {}, {}  # name -> for each geom, (frames, points, axes); name -> (frames, axes)
-    for name, states in paths.items():
-        position, rotation = shapes.poses(model, states[np.minimum(steps, len(states) - 1)])
-        tracks[name] = (position[:, tracked] + rotation[:, tracked] @ tip)[:, axes]
-        bodies[name] = [
-            (position[:, g, None] + points @ rotation[:, g].mT)[..., axes]
-            for g, points in zip(geoms, surfaces, strict=True)
-        ]
-    cloud = [part.reshape(-1, len(axes)) for body in bodies.values() for part in body]
-    if goal is not None:
-        goal = np.asarray(goal, float)
-        goal = (goal[axes] if len(goal) == 3 else goal)[None]
-        cloud.append(goal)
-    low, high = np.nanmin(np.vstack(cloud), axis=0), np.nanmax(np.vstack(cloud), axis=0)
-    size = (high - low).max()
-    if solid:  # A thin box would crowd its tick labels.
-        slack = np.maximum(0.45 * size - (high - low), 0) / 2
-        low, high = low - slack, high + slack
-    ranges = np.c_[low - 0.06 * size, high + 0.06 * size].tolist()
-    decimals = int(np.ceil(3 - np.log10(size)))  # Finer than a pixel.
-
-    def drawn(name: str, k: int) -> dict[str, np.ndarray]:
-        parts = [part[k] if solid else shapes.outline(part[k]) for part in bodies[name]]
-        return _coordinates(np.vstack(parts).round(decimals))
-
-    titles = [f"{'xyz'[axis]} (m)" for axis in axes]
-    fig = figure(titles[0], titles[1], title=title, height=height, equal=not solid)
-    if solid:
-        scene: dict[str, Any] = {
-            f"{axis}axis": {"title": {"text": text}, "range": span}
-            for axis, text, span in zip("xyz", titles, ranges, strict=True)
-        }
-        scene["aspectratio"] = dict(zip("xyz", 1.5 * np.ptp(ranges, axis=1) / size, strict=True))
-        fig.update_layout(scene=scene | {"camera": CAMERA})
-    else:
-        # With equal scales, let the wider direction fill the figure.
-        fig.update_xaxes(range=ranges[0], constrain="range")
-        fig.update_yaxes(range=ranges[1], constrain="range")
+    fig = figure("", "", title=title, height=height, equal=not solid)
     curve = go.Scatter3d if solid else go.Scatter
-    moving = []
-    for name in paths:
-        pen: dict[str, Any] = fig.pen(name) | {"dash": "dot", "width": 3 if solid else 1.2}
+    moving = {}  # the index of a body's trace -> its points in each frame
+    for name, states in paths.items():
+        if states.ndim != 2 or states.shape[1] < model.nq:
+            raise ValueError(f"run {name!r} needs shape (steps, ≥ {model.nq}), got {states.shape}")
+        shown = states.take(steps, axis=0, mode="clip")
+        pen = fig.pen(name, dash="dot") | {"width": 3 if solid else 1.2}
+        color = pen["color"]
         entry: dict[str, Any] = {"name": name, "legendgroup": name, "hoverinfo": "skip"}
         if trail:
-            track = _coordinates(tracks[name])
+            track = _coordinates(shapes.place(model, *tracked, shown)[:, 0, axes])
             fig.add_trace(curve(**track, mode="lines", line=pen, showlegend=False, **entry))
-        moving.append(len(fig.data))
-        entry |= drawn(name, 0) | {"showlegend": bool(name)}
-        opacity = 0.3 if pen["color"] == GREY else 0.8
+        parts = [
+            shapes.place(model, geom, points, shown)[..., axes]
+            for geom, points in zip(geoms, surfaces, strict=True)
+        ]
+        body = [
+            np.vstack([p[k] if solid else shapes.outline(p[k]) for p in parts])
+            for k in range(len(steps))
+        ]
+        moving[len(fig.data)] = body
+        entry |= _coordinates(body[0]) | {"showlegend": bool(name)}
+        entry["opacity"] = 0.4 if color == GREY else 0.85
         if solid:
-            faces = dict(zip("ijk", shapes.triangles(surfaces).T, strict=True))
-            fig.add_mesh3d(color=pen["color"], opacity=opacity, flatshading=True, **faces, **entry)
+            i, j, k = shapes.triangles(surfaces).T
+            fig.add_mesh3d(i=i, j=j, k=k, color=color, flatshading=True, **entry)
         else:
-            edge = {"color": pen["color"], "width": 1, "simplify": False}
-            fill = faded(pen["color"], opacity)
-            fig.add_scatter(mode="lines", line=edge, fill="toself", fillcolor=fill, **entry)
+            edge = {"color": color, "width": 1, "simplify": False}
+            fig.add_scatter(mode="lines", line=edge, fill="toself", fillcolor=color, **entry)
+    cloud = [points for body in moving.values() for points in body]
     if goal is not None:
+        goal = np.array(goal, float, ndmin=2)
+        cloud.append(goal[:, axes] if goal.size == 3 else goal)
         marker = {"color": INK, "symbol": "circle" if solid else "x", "size": 6 if solid else 10}
-        fig.add_trace(curve(**_coordinates(goal), mode="markers", marker=marker, name="goal"))
+        fig.add_trace(curve(**_coordinates(cloud[-1]), mode="markers", marker=marker, name="goal"))
+    _frame(fig, np.vstack(cloud), axes)
     if len(steps) == 1:
         return fig
-    changes = [[drawn(name, k) for name in paths] for k in range(len(steps))]
-    return play(fig, changes, labels, traces=moving, seconds=seconds or steps[-1] * dt)
+    changes = [list(map(_coordinates, frame)) for frame in zip(*moving.values(), strict=True)]
+    return play(fig, changes, labels, traces=list(moving), seconds=seconds or steps[-1] * dt)
+
+
+def _frame(fig: Figure, cloud: np.ndarray, axes: list[int]) -> None:
+    """Label the axes, and fit them around the points (n, axes) at one scale."""
+    low, high = np.nanpercentile(cloud, [0, 100], axis=0)
+    size = max(high - low)
+    # A thin box would crowd its tick labels.
+    half = np.maximum(high - low, 0.3 * size) / 2 + 0.06 * size
+    layout = {
+        f"{letter}axis": {"title": f"{'xyz'[axis]} (m)", "range": [centre - reach, centre + reach]}
+        for letter, axis, centre, reach in zip("xyz", axes, (low + high) / 2, half, strict=False)
+    }
+    if len(axes) == 3:
+        fig.layout.scene.update(layout, aspectratio=_coordinates(3 * half / size), camera=CAMERA)
+    else:  # Let the wider direction fill the figure.
+        fig.update_layout(layout, xaxis_constrain="range", yaxis_constrain="range")
 
 
 def _grids(values: ArrayLike) -> np.ndarray:
@@ -191,9 +183,9 @@ def field(
         zmin=limits[0],
         zmax=limits[1],
         colorscale="RdBu_r",
-        colorbar={"title": {"text": label}, "thickness": 12, "outlinewidth": 0},
+        colorbar={"title": label, "thickness": 12, "outlinewidth": 0},
     )
-    return fig.update_xaxes(showgrid=False).update_yaxes(showgrid=False, autorange="reversed")
+    return fig.update_layout(xaxis_showgrid=False, yaxis_showgrid=False, yaxis_autorange="reversed")
 
 
 def animate_field(

@@ -16,10 +16,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import plotly.graph_objects as go
 from IPython.display import display
+from plotly.utils import PlotlyJSONEncoder
 
 from d2c_lib.display.style import TEMPLATE
 
 Panels: TypeAlias = go.Figure | Sequence[go.Figure]
+PLOTLY = "application/vnd.plotly.v1+json"
 
 
 def building_site() -> bool:
@@ -27,96 +29,56 @@ def building_site() -> bool:
     return os.environ.get("D2C_SITE") == "1"
 
 
-def require_alt(alt: str) -> str:
+def require_alt(alt: str) -> None:
     if not isinstance(alt, str) or not alt.strip():
         raise ValueError("alt must say in a sentence what the figure shows")
-    return alt
 
 
-def _rounded(values: np.ndarray) -> list[Any]:
-    """Four significant digits, and more where the values lie close together; NaN becomes None."""
-    finite = values[np.isfinite(values)]
-    spread = np.ptp(finite) if finite.size else 0
-    digits = 4 + max(0, int(np.log10(np.abs(finite).max() / spread))) if spread else 6
-    flat = [float(f"{v:.{digits}g}") if np.isfinite(v) else None for v in values.ravel().tolist()]
-    return np.array(flat, dtype=object).reshape(values.shape).tolist()
+class _Rounding(PlotlyJSONEncoder):
+    """Writes arrays to four significant digits, and more where the values lie close together."""
+
+    def default(self, value: Any) -> Any:
+        if not isinstance(value, np.ndarray) or value.dtype.kind != "f":
+            return super().default(value)
+        finite = value[np.isfinite(value)]
+        digits = 6
+        if finite.size and (spread := np.ptp(finite)):
+            digits = 4 + max(0, int(np.log10(abs(finite).max() / spread)))
+        return np.char.mod(f"%.{digits}g", value).astype(float).tolist()
 
 
-def _plain(value: Any) -> Any:
-    """`value` in JSON's types, with its arrays rounded."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple) and value and all(isinstance(v, float) for v in value):
-        value = np.array(value)
-    if isinstance(value, np.ndarray):
-        return _rounded(value) if value.dtype.kind == "f" else _plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return None if isinstance(value, float) and not np.isfinite(value) else value
-
-
-def _label_log_axes(plot: dict[str, Any]) -> dict[str, Any]:
-    """Label only the powers of ten where there are enough of them; else 2 and 5 in full too."""
+def describe(figure: go.Figure) -> dict[str, Any]:
+    """A figure as plotly.js takes it, in the book's style."""
+    if not isinstance(figure, go.Figure):
+        raise TypeError(f"expected a plotly figure or a list of them, got {type(figure).__name__}")
+    layout = {"height": 340} | figure.layout.to_plotly_json() | {"template": TEMPLATE}
+    parts = {"data": figure.data, "layout": layout, "frames": figure.frames}
+    plot = json.loads(json.dumps(parts, cls=_Rounding))
+    # A log axis labels only the powers of ten where it has enough of them; else 2 and 5 too.
     for letter in "xy":
         axis = plot["layout"].get(f"{letter}axis", {})
         if axis.get("type") == "log":
             values = (v for trace in plot["data"] for v in trace.get(letter, []))
             shown = [v for v in values if isinstance(v, int | float) and v > 0]
-            decades = np.ptp(axis.get("range") or np.log10(shown or [1]))
-            axis.setdefault("minorloglabels", "none" if decades >= 1.8 else "complete")
-            if 0.5 < decades < 1.8:
+            if 0.5 < np.ptp(axis.get("range") or np.log10(shown or [1])) < 1.8:
                 axis.setdefault("dtick", "D2")
                 axis.setdefault("tickformat", "~g")
     return plot
 
 
 def plots(panels: Panels) -> list[dict[str, Any]]:
-    """Each figure as plotly.js takes it, in the book's style."""
-    figures = [panels] if isinstance(panels, go.Figure) else panels
-    if not isinstance(figures, Sequence) or not all(isinstance(f, go.Figure) for f in figures):
-        raise TypeError(f"expected a plotly figure or a list of them, got {type(panels).__name__}")
-    style = {"template": TEMPLATE.to_plotly_json()}
-    described = (
-        _plain(
-            {
-                "data": [trace.to_plotly_json() for trace in figure.data],
-                "layout": {"height": 340} | figure.layout.to_plotly_json() | style,
-                "frames": [frame.to_plotly_json() for frame in figure.frames],
-            }
-        )
-        for figure in figures
-    )
-    return [_label_log_axes(plot) for plot in described]
-
-
-def pack(value: Any) -> str:
-    """Compress JSON. A part that repeats is stored once in a pool and named as {"$": index}."""
-    pool: dict[str, int] = {}
-
-    def share(item: Any) -> Any:
-        if isinstance(item, dict):
-            item = {key: share(part) for key, part in item.items()}
-        elif isinstance(item, list):
-            item = [share(part) for part in item]
-        else:
-            return item
-        text = json.dumps(item, separators=(",", ":"), allow_nan=False)
-        return {"$": pool.setdefault(text, len(pool))} if len(text) > 60 else item
-
-    root = json.dumps(share(value))
-    text = f'{{"root":{root},"pool":[{",".join(pool)}]}}'
-    return base64.b64encode(gzip.compress(text.encode(), mtime=0)).decode()
+    """Describe one figure, or each of several."""
+    return [describe(f) for f in (panels if isinstance(panels, Sequence) else [panels])]
 
 
 def embed(views: list[list[dict[str, Any]]], controls: list[dict[str, Any]], alt: str) -> None:
     """Output for the site: one view (a list of plots) for each setting of the controls."""
-    data = pack({"controls": controls, "views": views})
+    data = json.dumps({"controls": controls, "views": views}, separators=(",", ":"))
+    packed = base64.b64encode(gzip.compress(data.encode(), mtime=0)).decode()
     text = html.escape(alt)
     markup = (
         f'<figure class="d2c-figure" data-alt="{text}"><p class="d2c-fallback">{text}</p>'
-        f'<script type="application/gzip">{data}</script></figure>'
+        f'<script type="application/gzip">{packed}</script></figure>'
     )
     display({"text/html": markup, "text/plain": alt}, raw=True)
 
@@ -124,10 +86,7 @@ def embed(views: list[list[dict[str, Any]]], controls: list[dict[str, Any]], alt
 def bundles(panels: Panels, alt: str) -> list[dict[str, Any]]:
     """Output for a notebook: one MIME bundle for each figure."""
     config = {"config": {"displaylogo": False, "responsive": True}}
-    return [
-        {"application/vnd.plotly.v1+json": plot | config, "text/plain": alt}
-        for plot in plots(panels)
-    ]
+    return [{PLOTLY: plot | config, "text/plain": alt} for plot in plots(panels)]
 
 
 def show(*figures: go.Figure, alt: str) -> None:
@@ -136,8 +95,7 @@ def show(*figures: go.Figure, alt: str) -> None:
     if building_site():
         embed([plots(figures)], [], alt)
     else:
-        for bundle in bundles(figures, alt):
-            display(bundle, raw=True)
+        display(*bundles(figures, alt), raw=True)
 
 
 class Link(NamedTuple):
@@ -171,26 +129,23 @@ def table(
 ) -> None:
     """Show a table from one mapping a row. `formats` maps a column to a format such as ".1%"."""
     rows = list(rows)
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    cells = [[_cell(row.get(c), (formats or {}).get(c)) for c in columns] for row in rows]
-    numeric = [any(isinstance(row.get(c), numbers.Real) for row in rows) for c in columns]
+    columns = {c: c for row in rows for c in row}  # which is also the row of headings
+    numeric = {c for row in rows for c in row if isinstance(row[c], numbers.Real)}
+    plain = [caption]
 
-    def line(tag: str, values: Sequence[Any], texts: Sequence[str]) -> str:
-        parts = (
-            f'<{tag} style="text-align:{"right" if right else "left"}">'
-            f"{value.markup() if isinstance(value, Link) else html.escape(text)}</{tag}>"
-            for value, text, right in zip(values, texts, numeric, strict=True)
+    def line(tag: str, row: Mapping[str, Any]) -> str:
+        texts = {c: _cell(row.get(c), (formats or {}).get(c)) for c in columns}
+        plain.append(" | ".join(texts.values()))
+        cells = (
+            f'<{tag} style="text-align:{"right" if c in numeric else "left"}">'
+            f"{row[c].markup() if isinstance(row.get(c), Link) else html.escape(text)}</{tag}>"
+            for c, text in texts.items()
         )
-        return f"<tr>{''.join(parts)}</tr>"
+        return f"<tr>{''.join(cells)}</tr>"
 
-    body = (
-        line("td", [row.get(c) for c in columns], texts)
-        for row, texts in zip(rows, cells, strict=True)
-    )
     markup = (
         f'<div class="d2c-table" tabindex="0"><table><caption>{html.escape(caption)}</caption>'
-        f"<thead>{line('th', columns, columns)}</thead>"
-        f"<tbody>{''.join(body)}</tbody></table></div>"
+        f"<thead>{line('th', columns)}</thead>"
+        f"<tbody>{''.join(line('td', row) for row in rows)}</tbody></table></div>"
     )
-    plain = "\n".join([caption, *(" | ".join(row) for row in [columns, *cells])])
-    display({"text/html": markup, "text/plain": plain}, raw=True)
+    display({"text/html": markup, "text/plain": "\n".join(plain)}, raw=True)

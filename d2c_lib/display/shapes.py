@@ -8,44 +8,36 @@ import itertools
 import mujoco
 import numpy as np
 from scipy.spatial import ConvexHull
+from scipy.spatial.transform import Rotation
 
 GEOM = mujoco.mjtGeom
-VIEWS = {"xy": [0, 1], "xz": [0, 2], "yz": [1, 2]}
-
-
-def _sphere(sides: int) -> np.ndarray:
-    """Points (n, 3) on the unit sphere, `sides` to a great circle."""
-    around = np.arange(sides) * 2 * np.pi / sides
-    down = np.arange(1, sides // 2)[:, None] * 2 * np.pi / sides
-    rings = np.broadcast_arrays(
-        np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)
-    )
-    return np.vstack([np.stack(rings, axis=-1).reshape(-1, 3), [[0, 0, 1], [0, 0, -1]]])
+VIEWS = {"xy": [0, 1], "xz": [0, 2], "yz": [1, 2], "3d": [0, 1, 2]}
 
 
 def surface(model: mujoco.MjModel, geom: int, sides: int = 12) -> np.ndarray:
     """Points (n, 3) on a geom, in its own frame."""
-    kind, size, ball = GEOM(model.geom_type[geom]), model.geom_size[geom], _sphere(sides)
-    if kind == GEOM.mjGEOM_SPHERE:
-        return ball * size[0]
-    if kind == GEOM.mjGEOM_ELLIPSOID:
-        return ball * size
+    kind = GEOM(model.geom_type[geom])
+    size = model.geom_size[geom]
+    centre, half = model.geom_aabb[geom].reshape(2, 3)
+    # The unit sphere, with `sides` points to a great circle.
+    down, around = np.mgrid[: sides // 2 + 1, :sides].reshape(2, -1) * 2 * np.pi / sides
+    ball = np.c_[np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)]
+    ball = np.unique(ball.round(12), axis=0)  # Each pole once.
+    if kind in (GEOM.mjGEOM_SPHERE, GEOM.mjGEOM_ELLIPSOID):
+        return ball * half
     if kind in (GEOM.mjGEOM_CAPSULE, GEOM.mjGEOM_CYLINDER):
-        height = ball[:, 2]
-        cap = ball[height > -1e-9 if kind == GEOM.mjGEOM_CAPSULE else np.abs(height) < 1e-9]
+        cap = ball[ball[:, 2] >= 0 if kind == GEOM.mjGEOM_CAPSULE else ball[:, 2] == 0]
         top = cap * size[0] + [0, 0, size[1]]
         return np.vstack([top, top * [1, 1, -1]])
     # A box, and the bounding box of anything else.
-    centre, half = model.geom_aabb[geom].reshape(2, 3)
     return centre + half * np.array(list(itertools.product([-1, 1], repeat=3)))
 
 
 def far_end(model: mujoco.MjModel, geom: int) -> np.ndarray:
     """The point (3,) of a geom, in its own frame, that lies farthest from its body's origin."""
-    rotation, points = np.empty(9), surface(model, geom)
-    mujoco.mju_quat2Mat(rotation, model.geom_quat[geom])
-    reach = np.linalg.norm(model.geom_pos[geom] + points @ rotation.reshape(3, 3).T, axis=1)
-    return points[reach.argmax()]
+    points = surface(model, geom)
+    turned = Rotation.from_quat(model.geom_quat[geom, [1, 2, 3, 0]]).apply(points)  # w goes last
+    return points[np.linalg.norm(model.geom_pos[geom] + turned, axis=1).argmax()]
 
 
 def visible_geoms(model: mujoco.MjModel) -> list[int]:
@@ -58,16 +50,15 @@ def visible_geoms(model: mujoco.MjModel) -> list[int]:
     return geoms
 
 
-def poses(model: mujoco.MjModel, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each geom's position (T, ngeom, 3) and rotation (T, ngeom, 3, 3) along states (T, ≥ nq)."""
+def place(model: mujoco.MjModel, geom: int, points: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Where points (n, 3) of a geom are in the world (T, n, 3), along states (T, ≥ nq)."""
     data = mujoco.MjData(model)
-    position = np.full((len(states), model.ngeom, 3), np.nan)
-    rotation = np.full((len(states), model.ngeom, 3, 3), np.nan)
+    world = np.full((len(states), *points.shape), np.nan)
     for t in np.flatnonzero(np.isfinite(states).all(axis=1)):
         data.qpos[:] = states[t, : model.nq]
         mujoco.mj_kinematics(model, data)
-        position[t], rotation[t] = data.geom_xpos, data.geom_xmat.reshape(-1, 3, 3)
-    return position, rotation
+        world[t] = data.geom_xpos[geom] + points @ data.geom_xmat[geom].reshape(3, 3).T
+    return world
 
 
 def natural_view(model: mujoco.MjModel) -> str:
@@ -88,7 +79,7 @@ def outline(points: np.ndarray) -> np.ndarray:
     if not np.isfinite(points).all():
         return np.full((1, 2), np.nan)
     corners = ConvexHull(points, qhull_options="Pp C0.00001").vertices
-    return np.vstack([points[corners], points[corners[0]], [np.nan, np.nan]])
+    return np.vstack([points[[*corners, corners[0]]], [np.nan, np.nan]])
 
 
 def triangles(surfaces: list[np.ndarray]) -> np.ndarray:

@@ -17,7 +17,7 @@ import ipywidgets
 import numpy as np
 from IPython.display import display
 
-from d2c_lib.display.page import Panels, building_site, bundles, embed, plots, require_alt
+from d2c_lib.display.page import PLOTLY, Panels, building_site, bundles, embed, plots, require_alt
 
 MAX_SETTINGS = 2000
 SETTLE_SECONDS = 0.05
@@ -37,12 +37,9 @@ def _control(kind: str, label: str, values: list[Any], texts: list[str], value: 
         raise ValueError("a control needs a label")
     if len(set(texts)) < max(len(texts), 2):
         raise ValueError(f"{label!r} needs two or more values that read differently, got {texts}")
-    if value is None:
-        return Control(kind, label, values, texts, 0)
-    for index, own in enumerate(values):
-        if own == value or (kind == "slider" and math.isclose(own, value)):
-            return Control(kind, label, values, texts, index)
-    raise ValueError(f"{label!r} starts at {value!r}, which is not one of {texts}")
+    if value is not None and value not in values:
+        raise ValueError(f"{label!r} starts at {value!r}, which is not one of {texts}")
+    return Control(kind, label, values, texts, 0 if value is None else values.index(value))
 
 
 def slider(
@@ -50,10 +47,12 @@ def slider(
 ) -> Control:
     """A slider over the listed values. A starting `value` that is not listed is added."""
     listed = np.asarray(list(values)).tolist()
-    if value is not None and not any(math.isclose(own, value) for own in listed):
-        listed = [own for own in listed if format.format(own) != format.format(value)]
-        listed = sorted([*listed, value])
-    return _control("slider", label, listed, [format.format(own) for own in listed], value)
+    if value is not None:
+        value = next((own for own in listed if math.isclose(own, value)), value)
+        if value not in listed:
+            others = [own for own in listed if format.format(own) != format.format(value)]
+            listed = sorted([*others, value])
+    return _control("slider", label, listed, list(map(format.format, listed)), value)
 
 
 def choice(label: str, options: Iterable[Any] | Mapping[str, Any], value: Any = None) -> Control:
@@ -115,7 +114,7 @@ class LiveWidget(ipywidgets.VBox):
         start = time.perf_counter()
         figures = bundles(self.draw(**{name: c.values[i] for name, c, i in chosen}), self.alt)
         # Holding the height keeps the page from jumping while the figures are replaced.
-        height = sum(f["application/vnd.plotly.v1+json"]["layout"]["height"] for f in figures)
+        height = sum(f[PLOTLY]["layout"]["height"] for f in figures)
         self.output.layout.min_height = f"{height}px"
         self.output.outputs = tuple(
             {"output_type": "display_data", "data": data, "metadata": {}} for data in figures
@@ -142,14 +141,13 @@ def widget(
     if not building_site():
         display(LiveWidget(draw, controls, alt))
         return
-    if (count := math.prod(len(c.values) for c in controls.values())) > MAX_SETTINGS:
+    shape = [len(c.values) for c in controls.values()]
+    if (count := math.prod(shape)) > MAX_SETTINGS:
         raise ValueError(f"the controls have {count} settings; the site holds {MAX_SETTINGS}")
     settings = itertools.product(*(c.values for c in controls.values()))
     views = [plots((static or draw)(**dict(zip(controls, s, strict=True)))) for s in settings]
-    grid = np.arange(count).reshape([len(c.values) for c in controls.values()])
+    grid = np.reshape([hash(str(view)) for view in views], shape)
     for axis, control in enumerate(controls.values()):
-        lines = np.moveaxis(grid, axis, -1).reshape(-1, len(control.values))
-        if all(views[i] == views[line[0]] for line in lines for i in line):
+        if not np.diff(grid, axis=axis).any():
             raise ValueError(f"the control {control.label!r} never changes the figure")
-    fields = ("kind", "label", "texts", "index")
-    embed(views, [{key: getattr(c, key) for key in fields} for c in controls.values()], alt)
+    embed(views, [vars(c) | {"values": None} for c in controls.values()], alt)

@@ -25,16 +25,7 @@ def site(monkeypatch):
 
 
 def unpack(markup):
-    packed = json.loads(gzip.decompress(base64.b64decode(re.search('gzip">([^<]*)', markup)[1])))
-
-    def expand(item):
-        if isinstance(item, dict):
-            if "$" in item:
-                return expand(packed["pool"][item["$"]])
-            return {key: expand(part) for key, part in item.items()}
-        return [expand(part) for part in item] if isinstance(item, list) else item
-
-    return expand(packed["root"])
+    return json.loads(gzip.decompress(base64.b64decode(re.search('gzip">([^<]*)', markup)[1])))
 
 
 def test_a_method_keeps_its_colour_and_other_names_get_free_ones():
@@ -62,20 +53,16 @@ def test_rounding_keeps_small_values_and_small_differences(site):
     np.testing.assert_allclose(np.diff(trace["y"]), 1e-7, rtol=1e-2)
 
 
-def test_a_static_widget_holds_every_setting_and_shares_what_repeats(site):
-    backdrop = np.random.default_rng(0).random(20_000)
-
+def test_a_static_widget_holds_every_setting(site):
     def draw(a, b):
-        return dp.figure("x", "y").line(backdrop, backdrop).points(a, b)
+        return dp.figure("x", "y").points(a, b)
 
     a, b = dp.slider("A", [1, 3], 2), dp.choice("B", {"low": 10, "high": 20})
     dp.widget(None, static=draw, a=a, b=b, alt="A point.")
-    dp.show(draw(1, 10), alt="A point.")
     spec = unpack(site[0])
-    points = [view[0]["data"][1]["x"] + view[0]["data"][1]["y"] for view in spec["views"]]
+    points = [view[0]["data"][0]["x"] + view[0]["data"][0]["y"] for view in spec["views"]]
     assert points == [[1, 10], [1, 20], [2, 10], [2, 20], [3, 10], [3, 20]]
     assert [control["index"] for control in spec["controls"]] == [1, 0]
-    assert len(site[0]) < 1.1 * len(site[1])
 
 
 def test_a_dead_control_or_a_missing_description_is_refused(site):

@@ -10,8 +10,17 @@
    */
 
   const HERE = /** @type {HTMLScriptElement} */ (document.currentScript).src;
-  const INK = "#22272e";
-  const DARK_INK = "#dde2e8";
+  // The colours of d2c_lib/display/style.py that are too dim on a dark page, and the sky blue,
+  // which must stay apart from the brightened blue.
+  /** @type {Record<string, string>} */
+  const ON_DARK = {
+    "#22272e": "#dde2e8",
+    "#0072b2": "#2f97e0",
+    "#56b4e9": "#b0e0fa",
+    "#b2182b": "#f2596b",
+    "#5c3a10": "#d9c3a0",
+    "#a6611a": "#c9853f",
+  };
   const CLEAR = "rgba(0,0,0,0)";
   const CONFIG = { displayModeBar: false, typesetMath: false, scrollZoom: false };
   // Plotly's partial bundles, lightest first, and the kinds of trace that each can draw.
@@ -21,8 +30,11 @@
     "plotly-gl3d": ["scatter", "scatter3d", "mesh3d", "surface"],
   };
   const isDark = () => document.documentElement.dataset.theme === "dark";
-  /** @type {any} */
-  let Plotly;
+  /** @type {Record<string, Promise<any>>} */
+  const loaded = {};
+  /** @param {Spec} spec @param {number[]} indices of each control */
+  const viewAt = ({ controls, views }, indices) =>
+    views[controls.reduce((n, { texts }, i) => n * texts.length + indices[i], 0)];
 
   /**
    * @template {keyof HTMLElementTagNameMap} Tag
@@ -32,27 +44,28 @@
   const add = (tag, parent, fields = {}) =>
     parent.appendChild(Object.assign(document.createElement(tag), fields));
 
-  /** The inverse of `pack` in d2c_lib/display/page.py. @param {string} text */
-  async function unpack(text) {
+  /** Read what `embed` in d2c_lib/display/page.py wrote. @param {string} text @returns {Promise<Spec>} */
+  function unpack(text) {
     const bytes = Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
-    const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
-    const { root, pool } = await new Response(stream).json();
-    /** @type {any[]} */
-    const parts = [];
-    /** @param {any} item @returns {any} */
-    const expand = (item) => {
-      if (item === null || typeof item !== "object") return item;
-      if (Array.isArray(item)) return item.map(expand);
-      if ("$" in item) return parts[item.$];
-      return Object.fromEntries(Object.entries(item).map(([key, part]) => [key, expand(part)]));
-    };
-    for (const item of pool) parts.push(expand(item));
-    return /** @type {Spec} */ (expand(root));
+    return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"))).json();
+  }
+
+  /** The lightest bundle that can draw a view, or one that the page has already. @param {Plot[]} view */
+  function loadPlotly(view) {
+    const kinds = view.flatMap(({ data }) => data.map(({ type }) => type ?? "scatter"));
+    const able = Object.entries(BUNDLES).filter(([, known]) => kinds.every((kind) => known.includes(kind)));
+    const names = [...able.map(([name]) => name), "plotly"];
+    const name = names.find((own) => own in loaded) ?? names[0];
+    const src = new URL(`vendor/${name}.min.js`, HERE).href;
+    return (loaded[name] ??= new Promise((resolve, onerror) => {
+      add("script", document.head, { src, onerror, onload: () => resolve(/** @type {any} */ (window).Plotly) });
+    }));
   }
 
   /** A copy for plotly to own, in the page's colours. @param {Plot} plot @returns {Plot} */
   function themed(plot) {
-    const copy = JSON.parse(JSON.stringify(plot).replaceAll(INK, isDark() ? DARK_INK : INK));
+    const text = JSON.stringify(plot);
+    const copy = JSON.parse(isDark() ? text.replace(/#[0-9a-f]{6}/g, (colour) => ON_DARK[colour] ?? colour) : text);
     Object.assign(copy.layout, { paper_bgcolor: CLEAR, plot_bgcolor: CLEAR });
     delete copy.layout.title; // The page's own heading wraps; plotly's does not.
     if (copy.frames.length) Object.assign(copy.layout, { sliders: [], updatemenus: [] });
@@ -91,6 +104,8 @@
       this.spec = spec;
       /** @type {Plot[]} */
       this.plots = [];
+      /** @type {any} */
+      this.Plotly = null;
       this.stale = true;
       this.busy = this.visible = this.held = false;
       this.playing = !matchMedia("(prefers-reduced-motion: reduce)").matches;
@@ -158,13 +173,15 @@
 
     async drawView() {
       this.stale = false;
-      const { controls, views } = this.spec;
-      const view = views[controls.reduce((n, c, i) => n * c.texts.length + this.readers[i](), 0)];
+      const view = viewAt(this.spec, this.readers.map((read) => read()));
+      const Plotly = await loadPlotly(view);
       this.plots = view.map(themed);
-      while (this.grid.children.length > view.length) {
-        Plotly.purge(this.grid.lastElementChild?.lastElementChild);
+      // One bundle cannot take over another's plots.
+      while (this.grid.children.length > (Plotly === this.Plotly ? view.length : 0)) {
+        this.Plotly.purge(this.grid.lastElementChild?.lastElementChild);
         this.grid.lastElementChild?.remove();
       }
+      this.Plotly = Plotly;
       while (this.grid.children.length < view.length) {
         const panel = add("div", this.grid);
         add("p", panel, { className: "d2c-title" });
@@ -178,7 +195,7 @@
         const [height, before] = [layout.height, legend()];
         Object.assign(layout, { width: area.clientWidth || 600, height: height + before });
         const eye = layout.scene?.camera?.eye; // Step back until a 3D view fits a narrow page.
-        for (const axis in eye) eye[axis] *= Math.max(1, (1.5 * height) / layout.width);
+        for (const axis in eye) eye[axis] *= Math.max(1, (1.75 * height) / layout.width);
         await Plotly.react(area, data, layout, CONFIG);
         if (legend() !== before) await Plotly.relayout(area, { height: height + legend() });
       }
@@ -194,7 +211,7 @@
         if (!frames.length) return undefined;
         const { name, ...frame } = frames[Math.min(index, frames.length - 1)];
         this.clock.value = this.time.ariaValueText = name;
-        return Plotly.animate(this.grid.children[i].lastElementChild, frame, {
+        return this.Plotly.animate(this.grid.children[i].lastElementChild, frame, {
           frame: { duration: 0, redraw: layout.meta?.timing?.frame.redraw ?? true },
           transition: { duration: 0 },
         });
@@ -230,26 +247,18 @@
     console.error(error);
   }
 
-  /** Load the lightest bundle that can draw all of these figures. @param {Spec[]} specs */
-  async function loadPlotly(specs) {
-    const kinds = specs.flatMap(({ views }) => views.flat().flatMap(({ data }) => data.map(({ type }) => type ?? "scatter")));
-    const [name] = Object.entries(BUNDLES).find(([, known]) => kinds.every((kind) => known.includes(kind))) ?? ["plotly"];
-    await new Promise((onload, onerror) => {
-      add("script", document.head, { src: new URL(`vendor/${name}.min.js`, HERE).href, onload, onerror });
-    });
-    Plotly = /** @type {any} */ (window).Plotly;
-  }
-
   async function main() {
     /** @type {HTMLElement[]} */
     const roots = Array.from(document.querySelectorAll(".d2c-figure"));
     if (!roots.length) return;
     const specs = roots.map((root) => unpack(root.querySelector("script")?.textContent ?? ""));
-    const results = await Promise.allSettled(specs);
-    const loaded = loadPlotly(results.flatMap((result) => (result.status === "fulfilled" ? [result.value] : [])));
+    // One bundle draws all that the page opens with.
+    const opening = (await Promise.allSettled(specs)).flatMap((result) =>
+      result.status === "fulfilled" ? viewAt(result.value, result.value.controls.map(({ index }) => index)) : [],
+    );
+    await loadPlotly(opening).catch(() => {}); // Each figure reports the failure.
     for (const [i, root] of roots.entries()) {
       try {
-        await loaded;
         const spec = await specs[i];
         root.replaceChildren();
         await new Figure(root, spec).start();
