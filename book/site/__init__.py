@@ -55,6 +55,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("doctree-read", label_cells)
     app.add_css_file("book.css")
     app.add_js_file("figures.js", loading_method="defer")
+    app.add_js_file("prose.js", loading_method="defer")
     app.add_js_file("tables.js", loading_method="defer")
     app.setup_extension("book.site.scaffolding")
     app.connect("doctree-read", number_chapter, priority=400)  # before titles are collected

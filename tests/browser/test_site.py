@@ -30,12 +30,13 @@ MOVE = """(input, back) => {
 CHAPTERS = [page for page in PAGES if re.match(r"notebooks/\d", page)]
 WEIGHT = """() => ["navigation", "resource"].flatMap((kind) => performance.getEntriesByType(kind))
     .reduce((bytes, entry) => bytes + entry.decodedBodySize, 0)"""
-# Code that needs scrolling, or a caption that runs off the screen.
+# Code or a formula that needs scrolling, or a caption that runs off the screen.
 CUT_OFF = """() => {
     document.querySelectorAll("details").forEach((fold) => (fold.open = true));
     const all = (tag) => [...document.querySelectorAll(`article ${tag}`)];
     return [
         ...all("pre").filter((code) => code.scrollWidth > code.clientWidth + 1),
+        ...all("div.math mjx-container").filter((box) => box.scrollWidth > box.clientWidth + 3),
         ...all("caption").filter((caption) => caption.getBoundingClientRect().right > innerWidth),
     ].map((element) => element.textContent);
 }"""
@@ -136,6 +137,17 @@ def test_the_download_is_the_notebook_that_nbval_runs(built, name):
     ]
     assert following or name not in CHAPTERS
     assert all("check_parameters(globals())" in source for source in following)
+
+
+def test_a_bundle_of_plotly_is_fetched_only_when_a_view_needs_it(site, browser):
+    tab, problems = open_page(browser, site, "notebooks/08_systems.html")
+    assert tab.evaluate(WEIGHT) <= 5e6
+    for system, drawn in ("material", ".hm image"), ("fish", "canvas"):
+        tab.get_by_label("System", exact=True).select_option(system)
+        settle(tab)
+        assert tab.locator(f".d2c-plot {drawn}").count()
+    assert not problems
+    tab.close()
 
 
 def test_search_finds_a_chapter(site, browser):

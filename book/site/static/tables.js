@@ -12,8 +12,9 @@
     const cells = Array.from(table.querySelectorAll("td"));
     for (const cell of cells) {
       cell.classList.toggle("d2c-short", text(cell).length <= SHORT);
-      if (cell.cellIndex && text(cell) && labels[cell.cellIndex]) cell.dataset.label = labels[cell.cellIndex];
+      if (labels.length > 2 && cell.cellIndex && text(cell) && labels[cell.cellIndex]) cell.dataset.label = labels[cell.cellIndex];
     }
-    table.classList.toggle("d2c-cards", labels.length > 2 && cells.some((cell) => text(cell).length > SENTENCE));
+    const room = labels.length > 2 ? SENTENCE : 2 * SENTENCE;
+    table.classList.toggle("d2c-cards", cells.some((cell) => text(cell).length > room));
   }
 })();
