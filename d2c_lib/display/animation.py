@@ -129,7 +129,7 @@ def animate(
             i, j, k = shapes.triangles(surfaces).T
             fig.add_mesh3d(i=i, j=j, k=k, color=color, flatshading=True, **entry)
         else:
-            edge = {"color": color, "width": 1, "simplify": False}
+            edge = {"color": INK, "width": 0.4, "simplify": False}  # tells limbs apart
             fig.add_scatter(mode="lines", line=edge, fill="toself", fillcolor=color, **entry)
     cloud = [points for body in moving.values() for points in body]
     if goal is not None:
