@@ -22,29 +22,22 @@ from d2c_lib.problems.problem import Problem
 from d2c_lib.solver import Solution, solve
 from d2c_lib.tasks import TASKS, task
 
-# CPU seconds for the paper's algorithm. The paper's own longest run takes 186.
+# CPU seconds for the paper's algorithm, from the first seed and from each of the others. The
+# paper's own longest run takes 186.
+LONG_CAP = 600
 CAP = 150
-LONG_CAP = 600  # for one more run, on the systems where no seed ends well within the first
 
 
 def runs(profile: str) -> Iterator[Run]:
     seeds = {"quick": (2, 1), "book": (16, 3), "paper": (16, 16)}[profile]
     for system in SMALL if profile == "quick" else TASKS:
         for method, count, slower in zip(("ilqr", "paper"), seeds, (1, 100), strict=True):
-            options = {"seconds": 3600} if profile == "paper" else {}
             for seed in range(count):
-                seconds = 5 + min(slower * SECONDS[system], CAP)
-                yield Run(
-                    system,
-                    method,
-                    seed,
-                    options=options,
-                    expected_seconds=seconds,
-                    priority=seed / 9,
-                )
-        if profile == "book" and system in ("swimmer6", "fish"):
-            options = {"seconds": LONG_CAP}
-            yield Run(system, "paper", variant="long", options=options, expected_seconds=LONG_CAP)
+                options = {"seconds": 3600} if profile == "paper" else {}
+                if (profile, method, seed) == ("book", "paper", 0):
+                    options = {"seconds": LONG_CAP}
+                seconds = 5 + min(slower * SECONDS[system], options.get("seconds", CAP))
+                yield Run(system, method, seed, options=options, expected_seconds=seconds)
 
 
 def timed(problem: Problem, seed: int, cap: float, **options: Any) -> tuple[Solution, list, float]:
