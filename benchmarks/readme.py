@@ -6,7 +6,7 @@ from pathlib import Path
 import d2c_lib as d2c
 from benchmarks.limits import LIMITS
 from d2c_lib.evidence import scorecard, speed, winners
-from d2c_lib.evidence.records import recorded
+from d2c_lib.evidence.records import NAMES, recorded
 from d2c_lib.experiments.results import Result
 from d2c_lib.files import atomic_write
 
@@ -19,10 +19,10 @@ _FINDINGS = re.compile(r"(?<=## Findings\n\n)(?:- .*\n)+")
 def table(record: Result) -> str:
     head = "Task", "States", "Cost limit", "D2C", "Crocoddyl's FDDP", "The paper's algorithm"
     rows = [(*head, "D2C's whole solve, with feedback")]
-    for task, name in speed.NAMES.items():
+    for task, name in NAMES.items():
         entries = (speed.entry(record, task, s) for s in (speed.TWO, speed.PEER, speed.PAPER))
         sizes = str(d2c.task(task).system.n_dx), f"{LIMITS[task][0]:,g}"
-        whole = speed.figures(speed.typical(record, task, speed.TWO, "whole"))
+        whole = speed.figures(speed.medians(record, speed.TWO).whole[task])
         rows.append((name.capitalize(), *sizes, *entries, whole))
     first, *rest = (f"| {' | '.join(row)} |\n" for row in rows)
     return "".join([first, "|---" * len(rows[0]) + "|\n", *rest])
@@ -42,4 +42,4 @@ if __name__ == "__main__":
         file.write(content.encode())
     for measure, path in FIGURES.items():
         with atomic_write(path) as file:
-            file.write(winners.svg(recorded(), measure).encode())
+            file.write(winners.svg(winners.main_contests(recorded()), measure).encode())

@@ -4,21 +4,22 @@ import argparse
 import json
 import os
 import sys
+from datetime import timedelta
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from tqdm import tqdm
+
+from d2c_lib.checks import count
+from d2c_lib.experiments import batch, results, studies
 from d2c_lib.systems.base import cores
-
-if TYPE_CHECKING:
-    from d2c_lib.experiments.studies import Run
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--profile",
-        choices=("quick", "book", "paper"),
+        choices=studies.PROFILES,
         default="quick",
         help="quick: minutes (the default); book: the recorded results; paper: for a cluster",
     )
@@ -37,11 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from d2c_lib.experiments import batch, studies
-
-    workers = cores() if args.workers is None else args.workers
-    if workers < 1:
-        raise ValueError(f"--workers must be at least 1, not {workers}")
+    workers = cores() if args.workers is None else count("--workers", args.workers)
     folder = args.output or Path("runs", args.profile)
     runs = studies.expand(
         args.profile, args.study, system=args.system, method=args.method, seed=args.seed
@@ -63,11 +60,28 @@ def run(args: argparse.Namespace) -> int:
         if not os.access(target, os.W_OK):
             raise PermissionError(f"cannot write results: the folder {target} is read-only")
 
+    failed = []
     try:
-        failed = _execute(runs, todo, folder, workers, args)
+        if args.record:
+            batch.record([run for run in runs if run not in todo], folder, args.record)
+        outcomes = batch.run_all(todo, folder, workers, args.scheduler) if todo else ()
+        for outcome in tqdm(outcomes, total=len(todo), unit="run", disable=None):
+            label = f"{outcome.run.study}/{outcome.run.name}"
+            if outcome.error:
+                path = batch.path_of(outcome.run, folder, batch.FAILED)
+                notebook = str(path) if outcome.files else None
+                failed.append({"run": label, "error": outcome.error, "notebook": notebook})
+                see = f"\n        see {notebook}" if notebook else ""
+                tqdm.write(f"FAILED  {label}: {outcome.error}{see}", file=sys.stderr)
+            else:
+                if args.record:
+                    batch.record([outcome.run], folder, args.record)
+                tqdm.write(f"done    {label}", file=sys.stderr)
     except KeyboardInterrupt:
         print("Stopped. Finished runs are kept; the same command resumes.", file=sys.stderr)
         return 130
+    for study in {run.study for run in runs}:
+        results.export_csv(study, folder)
     done, skipped = len(todo) - len(failed), len(runs) - len(todo)
     if args.json:
         report = {"output": str(folder), "done": done, "skipped": skipped, "failed": failed}
@@ -77,38 +91,7 @@ def run(args: argparse.Namespace) -> int:
     return 1 if failed else 0
 
 
-def _execute(
-    runs: list["Run"], todo: list["Run"], folder: Path, workers: int, args: argparse.Namespace
-) -> list[dict]:
-    """Run `todo` under a progress bar, and return the failures."""
-    from tqdm import tqdm
-
-    from d2c_lib.experiments import batch, results
-
-    failed = []
-    if args.record:
-        batch.record([run for run in runs if run not in todo], folder, args.record)
-    with tqdm(total=len(todo), unit="run", disable=None) as bar:
-        for outcome in batch.run_all(todo, folder, workers, args.scheduler) if todo else ():
-            run = outcome.run
-            label = f"{run.study}/{run.name}"
-            if outcome.error:
-                path = batch.path_of(run, folder, f"failed-{batch.NOTEBOOK}")
-                notebook = str(path) if batch.NOTEBOOK in outcome.files else None
-                failed.append({"run": label, "error": outcome.error, "notebook": notebook})
-                see = f"\n        see {notebook}" if notebook else ""
-                bar.write(f"FAILED  {label}: {outcome.error}{see}", file=sys.stderr)
-            else:
-                if args.record:
-                    batch.record([run], folder, args.record)
-                bar.write(f"done    {label}", file=sys.stderr)
-            bar.update()
-    for study in {run.study for run in runs}:
-        results.export_csv(study, folder)
-    return failed
-
-
-def _list(runs: list["Run"], todo: list["Run"], as_json: bool) -> None:
+def _list(runs: list[studies.Run], todo: list[studies.Run], as_json: bool) -> None:
     total = sum(run.expected_seconds for run in todo)
     if as_json:
         rows = [
@@ -124,6 +107,4 @@ def _list(runs: list["Run"], todo: list["Run"], as_json: bool) -> None:
 
 
 def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+    return str(timedelta(seconds=round(seconds)))

@@ -1,4 +1,4 @@
-"""The charts and the league table that the experiment chapters share."""
+"""The charts that the experiment chapters share."""
 
 from collections.abc import Mapping
 
@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 
 from d2c_lib.display import Figure, figure
-from d2c_lib.evidence.comparisons import best, by_system, contest, score
-from d2c_lib.evidence.records import AWARE, HELD
-from d2c_lib.evidence.speed import NAMES, Row
+from d2c_lib.evidence.comparisons import best
+from d2c_lib.evidence.records import AWARE, HELD, MEASURES, NAMES
 
-MEASURES = {"cost": "cost", "error": "terminal error"}
 COLOURS = {HELD: "#56b4e9", AWARE: "#009e73", "best RL": "#b2182b", "PPO in noise": "#e69f00"}
 
 
@@ -43,13 +41,3 @@ def against_noise(
         values = own[measure].replace(np.inf, np.nan)
         fig.line(100 * own.level, values, name, color=COLOURS.get(name), markers=True)
     return labelled(fig)
-
-
-def league(first: pd.DataFrame, second: pd.DataFrame) -> list[Row]:
-    """For each system that has both sides, at how many levels of noise the first wins."""
-    scores = {word: by_system(contest(first, second, key)) for key, word in MEASURES.items()}
-    return [
-        {"system": name} | {f"by {word}": score(own[system]) for word, own in scores.items()}
-        for system, name in NAMES.items()
-        if system in scores["cost"]
-    ]

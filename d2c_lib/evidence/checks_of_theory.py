@@ -3,84 +3,40 @@
 The chapters derive each of these and rebuild it by hand.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+import d2c_lib as d2c
 from d2c_lib.checks import Array
-from d2c_lib.derivatives.llscd import LLSCD
 from d2c_lib.experiments.grid_dp import GridDP
-from d2c_lib.feedback.gains import design_feedback
-from d2c_lib.feedback.replanning import Replan
-from d2c_lib.feedback.trials import evaluate
 from d2c_lib.ilqr.backward import LQModel
-from d2c_lib.problems.problem import Problem
-from d2c_lib.solver import Solution, solve
-from d2c_lib.tasks import paper_jacobians, task
+from d2c_lib.tasks import paper_jacobians
 from d2c_lib.tasks.examples import scalar, swing
 
-_CENTRAL = LLSCD(sigma=1e-5, central=True)
+_CENTRAL = d2c.LLSCD(sigma=1e-5, central=True)
 
 
-class Theory(NamedTuple):
-    """All the measurements. Each is described by the function that makes it."""
-
-    loss_orders: tuple[float, float]
-    gain_errors: tuple[float, float]  # at Δt = 0.1 and at 0.002
-    step_mismatch: float
-    slopes: list[float]
-    gradients: list[float]  # where each search ends, as a share of the gradient where it began
-    minima: list[float]
-    contraction: float
-    jacobian_errors: tuple[float, float]
-    hessian_error: float
-    replanned: tuple[float, float]  # by the paper's algorithm, and by our solver
-
-
-def measure() -> Theory:
-    found = descents()
-    ends = sorted((solution for _, solution in found), key=lambda solution: solution.cost)
-    norms = [
-        [np.linalg.norm(gradient(swing(), us)) for us in (solution.policy.controls, guess)]
-        for guess, solution in found
-    ]
-    return Theory(
-        loss_orders(),
-        (printed_gain_error(0.1), printed_gain_error(0.002)),
-        gauss_newton_mismatch(),
-        slopes(),
-        [float(last / first) for last, first in norms],
-        [solution.cost for solution in ends],
-        contraction(ends[0]),
-        jacobian_errors(),
-        hessian_error(),
-        replanned(next(own for own in ends if own.cost > 1.01 * ends[0].cost or own is ends[-1])),
-    )
-
-
-def loss_orders() -> tuple[float, float]:
+def loss_orders() -> Array:
     """The power of ε in the loss of the exact gain, and of the iLQR gain."""
     problem = scalar()
-    exact = solve(problem, feedback="exact").policy
-    policies = exact, design_feedback(problem, exact, "ilqr")
+    exact = d2c.solve(problem, feedback="exact").policy
+    policies = exact, d2c.design_feedback(problem, exact, "ilqr")
     grids = [GridDP(problem, epsilon) for epsilon in (0.05, 0.1)]
     loss = np.array(
         [[grid.evaluate(p).cost - grid.optimal().cost for p in policies] for grid in grids]
     )
-    exact_order, ilqr_order = np.log2(loss[1] / loss[0])
-    return exact_order, ilqr_order
+    return np.log2(loss[1] / loss[0])
 
 
 def printed_gain_error(dt: float) -> float:
     """The relative error of the last gain when BᵀVB is left out of Q_uu, on the scalar example."""
     problem = scalar(dt)
-    plan = solve(problem).policy
+    plan = d2c.solve(problem).policy
     B = _CENTRAL.jacobians(problem.system, plan.states, plan.controls)[1][-1].item()
     cost = problem.expand(plan.states, plan.controls)
     return B**2 * cost.final_xx.item() / cost.l_uu.item()
 
 
-def gradient(problem: Problem, us: Array) -> Array:
+def gradient(problem: d2c.Problem, us: Array) -> Array:
     """∇J (T,) for one control, by central differences of whole rollouts: no backward pass."""
     moves = 1e-6 * np.eye(len(us))[:, :, None]
     paths = problem.system.closed_loop(problem.x0, np.concatenate([us + moves, us - moves]))
@@ -88,7 +44,7 @@ def gradient(problem: Problem, us: Array) -> Array:
     return (plus - minus) / 2e-6
 
 
-def _ilqr_step(problem: Problem, us: Array) -> tuple[Array, Array, LQModel]:
+def _ilqr_step(problem: d2c.Problem, us: Array) -> tuple[Array, Array, LQModel]:
     """iLQR's undamped step (T,), the states' sensitivity to the controls (T+1, 2, T), the model."""
     xs, T = problem.system.rollout(problem.x0, us), len(us)
     model = LQModel.about(problem, xs, us, _CENTRAL, np.random.default_rng(0))
@@ -115,26 +71,37 @@ def slopes() -> list[float]:
     return [float(gradient(problem, us) @ _ilqr_step(problem, us)[0]) for us in plans]
 
 
-def descents() -> list[tuple[Array, Solution]]:
-    """Constant first guesses on the pendulum, and where textbook iLQR goes from each."""
+def descents() -> tuple[list[float], list[d2c.Solution]]:
+    """Textbook iLQR from constant first guesses on the pendulum.
+
+    Returns the share of its first gradient that each search leaves, and their ends, cheapest first.
+    """
     options: dict = {"method": "textbook", "tolerance": 1e-10, "jacobians": _CENTRAL}
-    guesses = (np.full((30, 1), float(torque)) for torque in range(0, 20, 3))
-    return [(us, solve(swing(), initial_controls=us, **options)) for us in guesses]
+    left = []
+    ends = []
+    for torque in range(0, 20, 3):
+        guess = np.full((30, 1), float(torque))
+        end = d2c.solve(swing(), initial_controls=guess, **options)
+        last, first = (np.linalg.norm(gradient(swing(), us)) for us in (end.policy.controls, guess))
+        left.append(float(last / first))
+        ends.append(end)
+    return left, sorted(ends, key=lambda end: end.cost)
 
 
-def replanned(trapped: Solution) -> tuple[float, float]:
+def replanned(trapped: d2c.Solution) -> tuple[float, float]:
     """The cost of an episode that starts on a poor plan, and replans to convergence every 3 steps.
 
     First with the paper's algorithm, then with our solver.
     """
-    problem, plan = swing(), trapped.policy.controls.copy()
+    problem = swing()
+    plan = trapped.policy.controls.copy()
     for t in range(0, problem.horizon, 3):
         rest = problem.tail(t, problem.system.rollout(problem.x0, plan)[t])
-        again = solve(rest, initial_controls=plan[t:], method="paper", feedback="ilqr")
+        again = d2c.solve(rest, initial_controls=plan[t:], method="paper", feedback="ilqr")
         plan[t:] = again.policy.controls
     printed = problem.total_cost(problem.system.rollout(problem.x0, plan), plan)
-    rule = Replan(every=3, iterations=100)
-    return float(printed), float(evaluate(problem, trapped.policy, episodes=1, replan=rule).cost[0])
+    rule = d2c.Replan(every=3, iterations=100)
+    return printed, d2c.evaluate(problem, trapped.policy, episodes=1, replan=rule).cost[0]
 
 
 def hessian_error() -> float:
@@ -148,22 +115,21 @@ def hessian_error() -> float:
     return float(np.abs(found - known).max() / known[0])
 
 
-def contraction(solution: Solution) -> float:
+def contraction(solution: d2c.Solution) -> float:
     """The factor by which the error in the controls shrank in each of the last iterations."""
     falls = -np.diff([iteration.cost for iteration in solution.history[-6:]])
     return float(np.sqrt(np.median(falls[1:] / falls[:-1])))
 
 
-def jacobian_errors() -> tuple[float, float]:
+def jacobian_errors() -> list[np.floating]:
     """Relative errors of least squares and of the shortcut, in the paper's swimmer design."""
-    system, design, rng = (
-        task("swimmer6").system,
-        paper_jacobians("swimmer6"),
-        np.random.default_rng(0),
-    )
-    x, u = rng.normal(0, 0.3, (1, system.n_x)), rng.normal(size=(1, system.n_u))
-    (truth,), (found,) = (own.estimate(system, x, u, rng) for own in (_CENTRAL, design))
+    system = d2c.task("swimmer6").system
+    design = paper_jacobians("swimmer6")
+    rng = np.random.default_rng(0)
+    x = rng.normal(0, 0.3, (1, system.n_x))
+    u = rng.normal(size=(1, system.n_u))
+    (truth,) = _CENTRAL.estimate(system, x, u, rng)
+    (found,) = design.estimate(system, x, u, rng)
     Delta = design.directions(len(truth), rng) / design.sigma
     shortcut = Delta.T @ Delta @ found / (len(Delta) - 1)
-    exact, rough = (np.linalg.norm(F - truth) / np.linalg.norm(truth) for F in (found, shortcut))
-    return float(exact), float(rough)
+    return [np.linalg.norm(F - truth) / np.linalg.norm(truth) for F in (found, shortcut)]

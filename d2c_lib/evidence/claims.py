@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from d2c_lib.evidence import findings, paper
-from d2c_lib.evidence.comparisons import CASE, by_system, contest, entrants, variance_test
-from d2c_lib.evidence.findings import runs, span
+from d2c_lib.evidence.comparisons import CASE, contest, variance_test
+from d2c_lib.evidence.findings import span
 from d2c_lib.evidence.records import (
     FILTERED,
     LEARNERS,
@@ -69,17 +69,19 @@ def claims(records: Records) -> Iterator[Claim]:
 
 def paired(first: pd.DataFrame, second: pd.DataFrame, factor: float = 1.0, **more: Any) -> Finding:
     """Is the first below `factor` times the second? Cost decides, and the error is told too."""
-    by_cost, by_error = (
-        Finding(by_system(contest(first, second, measure, factor)), **more)
-        for measure in ("cost", "error")
-    )
-    return by_cost._replace(by_error=by_error)
+
+    def tests(measure: str) -> dict:
+        return dict(contest(first, second, measure, factor).groupby("system").outcome.agg(list))
+
+    return Finding(tests("cost"), by_error=Finding(tests("error"), **more), **more)
 
 
-def _each(values: dict, test: Callable, words: str, spec: str = ",g", **more: Any) -> Finding:
+def _each(
+    values: pd.Series, holds: pd.Series, words: str, spec: str = ",g", **more: Any
+) -> Finding:
     """One test of one value on each system. `words` has a {} for the values' range."""
-    tests = {system: [bool(test(value))] for system, value in values.items()}
-    return Finding(tests, words.format(span(values.values(), spec)) if values else "", **more)
+    tests = {str(system): [bool(outcome)] for system, outcome in holds.items()}
+    return Finding(tests, words.format(span(values, spec)), **more)
 
 
 @_claim(
@@ -90,9 +92,8 @@ def _each(values: dict, test: Callable, words: str, spec: str = ",g", **more: An
     "09_training_efficiency#cell-leads",
 )
 def faster(records: Records, side: Side) -> Finding:
-    leads = findings.leads(records, side.planner, side.rivals, paper.SECONDS)
-    ratios = {system: lead.seconds for system, lead in leads.items()}
-    return _each(ratios, lambda r: r >= 100, "RL takes {} times as long.", scope=TASKS[:5])
+    ratios = findings.leads(records, side.planner, side.rivals).seconds.filter(TASKS[:5])
+    return _each(ratios, ratios >= 100, "RL takes {} times as long.", scope=TASKS[:5])
 
 
 @_claim(
@@ -103,9 +104,8 @@ def faster(records: Records, side: Side) -> Finding:
     "09_training_efficiency#cell-leads",
 )
 def frugal(records: Records, side: Side) -> Finding:
-    leads = findings.leads(records, side.planner, side.rivals, TASKS[2:5])
-    ratios = {system: lead.steps for system, lead in leads.items()}
-    return _each(ratios, lambda r: r < 1, "RL takes {} times as many steps.", scope=TASKS[2:5])
+    ratios = findings.leads(records, side.planner, side.rivals).steps.filter(TASKS[2:5])
+    return _each(ratios, ratios < 1, "RL takes {} times as many steps.", scope=TASKS[2:5])
 
 
 @_claim(
@@ -116,8 +116,8 @@ def frugal(records: Records, side: Side) -> Finding:
     f"{DETAIL}#cell-feedback-time",
 )
 def cheap_feedback(records: Records, side: Side) -> Finding:
-    shares = {system: findings.feedback_share(records, system, side.planner) for system in TASKS}
-    return _each(shares, lambda share: share < 0.1, "They take {} of it.", ".0%")
+    shares = findings.feedback_share(records, side.planner)
+    return _each(shares, shares < 0.1, "They take {} of it.", ".0%")
 
 
 @_claim(
@@ -128,11 +128,8 @@ def cheap_feedback(records: Records, side: Side) -> Finding:
     f"{DETAIL}#cell-parameters",
 )
 def smaller(records: Records, side: Side) -> Finding:
-    ratios = {
-        s: runs(records, s, side.network).parameters.max() / runs(records, s, OURS).controls.max()
-        for s in TASKS
-    }
-    return _each(ratios, lambda r: r > 2, "RL has {} times as many, if D2C's gains are left out.")
+    ratios = records.seeds(side.network).parameters.max() / records.seeds(OURS).controls.max()
+    return _each(ratios, ratios > 2, "RL has {} times as many, if D2C's gains are left out.")
 
 
 @_claim(
@@ -146,7 +143,7 @@ def smaller(records: Records, side: Side) -> Finding:
 def minimal(records: Records, side: Side) -> Finding:
     tests = {}
     for system in TASKS[:5]:
-        own = runs(records, system, side.learner)
+        own = records.trained(system, side.learner)
         small = own.learned[own.parameters < paper.PARAMETERS[system][1] / 10]
         large = findings.strongest(records, system, [PAPERS_DDPG])
         if len(small):
@@ -163,7 +160,7 @@ def minimal(records: Records, side: Side) -> Finding:
 )
 def material(records: Records, side: Side) -> Finding:
     rival = findings.strongest(records, "material", side.rivals)
-    alone = runs(records, "material", side.planner).learned.all() and not rival
+    alone = records.trained("material", side.planner).learned.all() and not rival
     measured = f"{rival or 'No rival'} learns it."
     return Finding({"material": [bool(alone)]}, measured, ["material"])
 
@@ -176,8 +173,8 @@ def material(records: Records, side: Side) -> Finding:
     "10_reliability#cell-spread",
 )
 def stable(records: Records, side: Side) -> Finding:
-    shares = {system: runs(records, system, side.planner).learned.mean() for system in TASKS}
-    return _each(shares, lambda share: share == 1, "{} of a system's seeds learn it.", ".0%")
+    shares = records.seeds(side.planner).learned.mean()
+    return _each(shares, shares == 1, "{} of a system's seeds learn it.", ".0%")
 
 
 @_claim(
@@ -192,7 +189,8 @@ def steadier(records: Records, side: Side) -> Finding:
     tests = {}
     for system in TASKS:
         if rival := findings.strongest(records, system, side.rivals, seeds=3):
-            ours, theirs = (runs(records, system, m).terminal_error for m in (side.planner, rival))
+            ours = records.trained(system, side.planner).terminal_error
+            theirs = records.trained(system, rival).terminal_error
             tests[system] = [variance_test(ours, theirs, 1e-3 * idle(system)[1])]
     return Finding(tests)
 
@@ -205,8 +203,8 @@ def steadier(records: Records, side: Side) -> Finding:
     "10_reliability#cell-paths",
 )
 def repeatable(records: Records, side: Side) -> Finding:
-    gaps = {system: findings.cost_range(records, system, side.planner) for system in TASKS}
-    return _each(gaps, lambda gap: gap < 0.02, "Costs differ by {}.", ".0%", universal=True)
+    gaps = findings.cost_range(records, side.planner)
+    return _each(gaps, gaps < 0.02, "Costs differ by {}.", ".0%", universal=True)
 
 
 @_claim(
@@ -217,7 +215,7 @@ def repeatable(records: Records, side: Side) -> Finding:
     "11_robustness#cell-league",
 )
 def robust(records: Records, side: Side) -> Finding:
-    return paired(entrants(records, side.planner), entrants(records, *side.rivals), universal=True)
+    return paired(records.entrants(side.planner), records.entrants(*side.rivals), universal=True)
 
 
 @_claim(
@@ -229,7 +227,7 @@ def robust(records: Records, side: Side) -> Finding:
     f"{DETAIL}#cell-gains",
 )
 def comparable(records: Records, side: Side) -> Finding:
-    plain, exact = (entrants(records, gain) for gain in side.gains)
+    plain, exact = (records.entrants(gain) for gain in side.gains)
     return paired(plain, exact, MUCH)
 
 
@@ -241,8 +239,8 @@ def comparable(records: Records, side: Side) -> Finding:
     "14_stochastic_learning#cell-matched",
 )
 def beats_noisy_training(records: Records, side: Side) -> Finding:
-    matched = entrants(records, side.learner).query("trained_at == level")
-    return paired(entrants(records, side.planner), matched, scope=TASKS[:5], universal=True)
+    matched = records.entrants(side.learner).query("trained_at == level")
+    return paired(records.entrants(side.planner), matched, scope=TASKS[:5], universal=True)
 
 
 @_claim(
@@ -255,7 +253,7 @@ def beats_noisy_training(records: Records, side: Side) -> Finding:
     "14_stochastic_learning#cell-matched",
 )
 def noise_is_no_help(records: Records, side: Side) -> Finding:
-    rows = entrants(records, side.learner)
+    rows = records.entrants(side.learner)
     same = rows.trained_at == rows.level
     return paired(rows[~same], rows[same], MUCH, scope=TASKS[:5])
 
@@ -269,8 +267,8 @@ def noise_is_no_help(records: Records, side: Side) -> Finding:
     f"{DETAIL}#cell-state-noise",
 )
 def state_noise(records: Records, side: Side) -> Finding:
-    alone = entrants(records, *side.rivals).query("level <= 0.2 and system in @SMALL")
-    return paired(alone, entrants(records, *side.rivals, channel="both"), 1 / MUCH, scope=SMALL)
+    alone = records.entrants(*side.rivals).query("level <= 0.2 and system in @SMALL")
+    return paired(alone, records.entrants(*side.rivals, channel="both"), 1 / MUCH, scope=SMALL)
 
 
 @_claim(
@@ -282,9 +280,9 @@ def state_noise(records: Records, side: Side) -> Finding:
     "14_stochastic_learning#cell-sensors",
 )
 def sensors(records: Records, side: Side) -> Finding:
-    rows = entrants(records, side.sensing, channel="sensors")
+    rows = records.entrants(side.sensing, channel="sensors")
     tests = {row.system: [does_task(row.system, row.cost, row.error)] for _, row in rows.iterrows()}
-    ratios = contest(rows, entrants(records, side.planner)).ratio
+    ratios = contest(rows, records.entrants(side.planner)).ratio
     return Finding(tests, f"They multiply the cost by {span(ratios)}.", universal=True)
 
 
@@ -297,9 +295,9 @@ def sensors(records: Records, side: Side) -> Finding:
     "12_replanning#cell-worth",
 )
 def replanning(records: Records, side: Side) -> Finding:
-    cases = entrants(records, *side.rivals)[CASE].drop_duplicates()
-    rivals = entrants(records, side.planner, *side.rivals)
-    return paired(entrants(records, side.replanner).merge(cases), rivals, 1 / MUCH)
+    cases = records.entrants(*side.rivals)[CASE].drop_duplicates()
+    rivals = records.entrants(side.planner, *side.rivals)
+    return paired(records.entrants(side.replanner).merge(cases), rivals, 1 / MUCH)
 
 
 @_claim(
@@ -312,5 +310,5 @@ def replanning(records: Records, side: Side) -> Finding:
 )
 def warm(records: Records, side: Side) -> Finding:
     own = records.warm[records.warm.method == side.planner]
-    ratios = (own.warm_steps / own.cold_steps).groupby(own.system).median().to_dict()
-    return _each(ratios, lambda r: r < 1, "It takes {} of the steps.", ".0%")
+    ratios = (own.warm_steps / own.cold_steps).groupby(own.system).median()
+    return _each(ratios, ratios < 1, "It takes {} of the steps.", ".0%")

@@ -11,8 +11,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from d2c_lib.evidence.records import Records
-
 Outcome = bool | None
 TAIL = 0.025  # on each side
 CASE = ["system", "level"]
@@ -35,12 +33,6 @@ def variance_test(first: pd.Series, second: pd.Series, floor: float = 0.0) -> Ou
     ratio = max(first.var(), floor**2) / max(second.var(), floor**2)
     chance = special.fdtr(len(first) - 1, len(second) - 1, ratio)
     return bool(chance < 0.5) if min(chance, 1 - chance) < TAIL else None
-
-
-def entrants(records: Records, *methods: str, channel: str = "control") -> pd.DataFrame:
-    """The noisy tests of those policies of `methods` that learned their task."""
-    rows = records.noise
-    return rows[rows.method.isin(methods)].query("learned and level > 0 and channel == @channel")
 
 
 def best(rows: pd.DataFrame, measure: str = "cost") -> pd.DataFrame:
@@ -66,17 +58,6 @@ def contest(
     return pd.DataFrame(rows, columns=[*CASE, "ratio", "outcome"], dtype=object)
 
 
-def by_system(cases: pd.DataFrame) -> dict[str, list[Outcome]]:
-    """The outcomes of a `contest`."""
-    return {str(system): list(own) for system, own in cases.groupby("system").outcome}
-
-
 def tally(outcomes: Iterable[Outcome]) -> list[int]:
     """Wins, ties and losses."""
     return [*map(list(outcomes).count, (True, None, False))]
-
-
-def score(outcomes: Iterable[Outcome]) -> str:
-    """As in "5 won, 2 lost"."""
-    counts = zip(tally(outcomes), ("won", "tied", "lost"), strict=True)
-    return ", ".join(f"{count}\N{NO-BREAK SPACE}{word}" for count, word in counts if count) or "–"

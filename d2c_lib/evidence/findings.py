@@ -1,24 +1,16 @@
 """What the records say about training: who gets how low, how soon, and how repeatably."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from d2c_lib.evidence.records import LONG_RUN, PRINTED, Records
-from d2c_lib.evidence.speed import NAMES
-from d2c_lib.tasks import TASKS
-
-
-def runs(records: Records, system: str, *methods: str) -> pd.DataFrame:
-    """The runs of `methods` on `system` that were trained without noise."""
-    return records.runs.query("system == @system and method in @methods and trained_at == 0")
+from d2c_lib.evidence.records import NAMES, PRINTED, Records
 
 
 def strongest(records: Records, system: str, methods: Sequence[str], seeds: int = 1) -> str | None:
     """The least costly of the `methods` that ran on so many `seeds`, and learned from half."""
-    groups = runs(records, system, *methods).groupby("method")
+    groups = records.trained(system, *methods).groupby("method")
     able = groups.cost.median()[(groups.learned.mean() >= 0.5) & (groups.size() >= seeds)]
     return able.idxmin() if len(able) else None
 
@@ -30,49 +22,37 @@ def to_reach(records: Records, system: str, method: str, cost: float) -> pd.Data
     return first.reindex(own.seed.unique()).astype(float).fillna(np.inf)
 
 
-class Lead(NamedTuple):
-    """How many times the planner's seconds and steps RL took, to a cost that both reached."""
+def leads(records: Records, planner: str, rivals: Sequence[str]) -> pd.DataFrame:
+    """The race to the worse of the two sides' final costs, on each system that a rival learned.
 
-    rival: str
-    seconds: float
-    steps: float
-
-
-def leads(
-    records: Records, planner: str, rivals: Sequence[str], systems: Iterable[str] = TASKS
-) -> dict[str, Lead]:
-    """The race to the worse of the two sides' final costs, on each system that a rival learned."""
-    found = {}
-    for system in systems:
+    A row names the `rival`, and says how many times the planner's `seconds` and `steps` it took.
+    """
+    found = pd.DataFrame(columns=["rival", "seconds", "steps"])
+    for system in NAMES:
         if rival := strongest(records, system, rivals):
             # The upper median, so that more than half of each side's seeds get there.
-            ends = runs(records, system, planner, rival).groupby("method").cost
+            ends = records.trained(system, planner, rival).groupby("method").cost
             line = 1.0001 * ends.quantile(0.5, interpolation="higher").max()
             ours, theirs = (to_reach(records, system, m, line).median() for m in (planner, rival))
-            found[system] = Lead(rival, *(theirs / ours))
+            found.loc[system] = [rival, *(theirs / ours)]
     return found
 
 
-def overtaken(records: Records) -> list[str]:
+def overtaken(records: Records) -> pd.Index:
     """Where PPO's median run ends at a lower cost than the best run of the paper's algorithm."""
-    return [
-        system
-        for system in TASKS
-        if runs(records, system, "PPO").cost.median()
-        < runs(records, system, PRINTED, LONG_RUN).cost.min()
-    ]
+    ppo = records.seeds("PPO").cost.median()
+    return ppo.index[ppo < records.seeds(PRINTED).cost.min()]
 
 
-def cost_range(records: Records, system: str, method: str) -> float:
-    """How far the worst seed's cost lies above the best seed's, as a share."""
-    own = runs(records, system, method).cost
-    return own.max() / own.min() - 1
+def cost_range(records: Records, method: str) -> pd.Series:
+    """How far the worst seed's cost lies above the best seed's on each system, as a share."""
+    costs = records.seeds(method).cost
+    return costs.max() / costs.min() - 1
 
 
-def feedback_share(records: Records, system: str, method: str) -> float:
-    """The share of a solve's time that comes after the search's last step."""
-    own = runs(records, system, method)
-    return (1 - own.plan_seconds / own.seconds).median()
+def feedback_share(records: Records, method: str) -> pd.Series:
+    """The share of a solve's time that comes after the search's last step, on each system."""
+    return records.seeds(method).apply(lambda own: (1 - own.plan_seconds / own.seconds).median())
 
 
 def span(values: Iterable[float], spec: str = ",g") -> str:
@@ -84,6 +64,6 @@ def span(values: Iterable[float], spec: str = ",g") -> str:
 def named(systems: Iterable[str]) -> str:
     """Some systems, as a sentence would list them."""
     *most, last = [f"the {NAMES[system]}" for system in systems] or ["no system"]
-    if len(most) == len(TASKS) - 1:
+    if len(most) == len(NAMES) - 1:
         return "all six systems"
     return f"{', '.join(most)} and {last}" if most else last

@@ -27,8 +27,8 @@ PARAMETERS = {
     "fish": (7200, 266_806),
     "material": (80_000, 601_001),
 }
-# The seconds and iterations of one replan, from their text.
-REPLAN = {"cartpole": (0.5, 12), "swimmer6": (90, 51), "fish": (25, 13)}
+# The seconds of one replan, from their text.
+REPLAN = {"cartpole": 0.5, "swimmer6": 90, "fish": 25}
 # Mean terminal distance (m) at control noise σ = 4.8, from the runs that Karthikeya Parunandi
 # recorded in karthikeyaparunandi/D2C-2.0, with weights and a goal of their own.
-NOISY_ERROR = {"swimmer3": 0.226, "swimmer6": 0.212}
+NOISY_ERROR = {"swimmer3": 0.226}

@@ -5,19 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
 
 from d2c_lib.experiments import results
 from d2c_lib.experiments.protocol import episodes_key
-from d2c_lib.files import PathLike
-from d2c_lib.tasks import TASKS, task
+from d2c_lib.tasks import task
 
+NAMES = {
+    "pendulum": "pendulum",
+    "cartpole": "cart-pole",
+    "swimmer3": "3-link swimmer",
+    "swimmer6": "6-link swimmer",
+    "fish": "fish",
+    "material": "material",
+}
+MEASURES = {"cost": "cost", "error": "terminal error"}
 OURS = "D2C"
 HELD = "D2C at PPO's rate"
 AWARE = "D2C for this noise"
 AWARE_HELD = "D2C for both"
 FILTERED = "D2C with a filter"
 PRINTED = "paper's algorithm"
-LONG_RUN = "paper's algorithm, long run"
 PAPERS_DDPG = "paper's DDPG"
 PAPERS_RL = ("DDPG", "TD3", "SAC", PAPERS_DDPG)  # the kinds of RL that the paper races
 LEARNERS = ("PPO", *PAPERS_RL)
@@ -56,6 +64,20 @@ class Records(NamedTuple):
     noise: pd.DataFrame
     warm: pd.DataFrame
 
+    def trained(self, system: str, *methods: str) -> pd.DataFrame:
+        """The runs of `methods` on `system` that were trained without noise."""
+        return self.runs.query("system == @system and method in @methods and trained_at == 0")
+
+    def seeds(self, method: str) -> DataFrameGroupBy:
+        """The runs of `method` that were trained without noise, by system."""
+        own = self.runs.query("method == @method and trained_at == 0")
+        return own.groupby("system", sort=False)
+
+    def entrants(self, *methods: str, channel: str = "control") -> pd.DataFrame:
+        """The noisy tests of those policies of `methods` that learned their task."""
+        noisy = self.noise.query("learned and level > 0")
+        return noisy.query("method in @methods and channel == @channel")
+
 
 @cache
 def idle(system: str) -> tuple[float, float]:
@@ -72,17 +94,17 @@ def does_task(system: str, cost: float | None, error: float) -> bool:
 
 
 @cache
-def recorded(folder: PathLike = results.RECORDED) -> Records:
+def recorded() -> Records:
     runs, curves, noise, warm = [], [], [], []
     for study in *_TRAINING, "robustness", "designs", "paper_replanning":
-        for result in results.load(study, folder):
-            run, summary = result.parameters, result.summary
+        for result in results.load(study):
+            run = result.parameters
+            summary = result.summary
             keys = {"system": run["system"], "method": _method(run), "seed": run["seed"]}
             keys |= {"trained_at": run["noise"], "learned": True}
             if study in _TRAINING:
-                keys["learned"] = does_task(
-                    run["system"], summary["cost"], summary["terminal_error"]
-                )
+                ends = summary["cost"], summary["terminal_error"]
+                keys["learned"] = does_task(run["system"], *ends)
                 runs.append(keys | summary)
             best = np.inf
             for row in result.tables.get("curve", []):
@@ -102,12 +124,10 @@ def recorded(folder: PathLike = results.RECORDED) -> Records:
 def _method(run: dict) -> str:
     if run["study"].startswith("rl"):
         return run["method"].upper() if "span" in run["options"] else PAPERS_DDPG
-    if run["variant"] == "long":
-        return LONG_RUN
     return PRINTED if run["method"] == "paper" else OURS
 
 
 def _ordered(rows: list[dict]) -> pd.DataFrame:
-    order = [*TASKS, *LAWS.values(), LONG_RUN, *LEARNERS]
+    order = [*NAMES, *LAWS.values(), *LEARNERS]
     rows.sort(key=lambda row: (order.index(row["system"]), order.index(row["method"])))
     return pd.DataFrame(rows)

@@ -1,4 +1,4 @@
-"""The scorecard as HTML, and the book's findings in five sentences."""
+"""The scorecard as HTML, and the book's findings as a short list."""
 
 from collections.abc import Iterator, Sequence
 from html import escape
@@ -6,12 +6,10 @@ from pathlib import Path
 
 from d2c_lib.display import Link
 from d2c_lib.evidence import claims, findings, theorems
-from d2c_lib.evidence.checks_of_theory import Theory
-from d2c_lib.evidence.comparisons import entrants
 from d2c_lib.evidence.findings import named
-from d2c_lib.evidence.records import HELD, LEARNERS, LONG_RUN, OURS, Records
+from d2c_lib.evidence.records import AWARE, HELD, LEARNERS, OURS, Records
 from d2c_lib.evidence.verdicts import MARKS, Claim, Finding
-from d2c_lib.experiments.studies.training import CAP, LONG_CAP
+from d2c_lib.experiments.studies.training import LONG_CAP
 
 SIDES = "The paper's algorithm", "Our solver"
 # Each group of experiments starts at this claim.
@@ -23,10 +21,11 @@ GROUPS = {
 }
 
 
-def groups(theory: Theory, records: Records) -> dict[str, list[Claim]]:
+def groups(records: Records) -> dict[str, list[Claim]]:
     """Every claim with its findings, under its heading."""
-    found = {"Mathematics": list(theorems.claims(theory))}
-    for claim in *claims.claims(records), theorems.global_by_replanning(theory):
+    *mathematics, replanning = theorems.claims()
+    found = {"Mathematics": mathematics}
+    for claim in *claims.claims(records), replanning:
         if claim.key in GROUPS:
             group = found[GROUPS[claim.key]] = []
         group.append(claim)
@@ -34,9 +33,8 @@ def groups(theory: Theory, records: Records) -> dict[str, list[Claim]]:
 
 
 def _badge(finding: Finding, side: str) -> str:
-    coverage = f"{len(finding.tests)} of {len(finding.scope)} systems tested" * (
-        len(finding.scope) > 1
-    )
+    systems = len(finding.scope)
+    coverage = f"{len(finding.tests)} of {systems} systems tested" if systems > 1 else ""
     return (
         f'<span class="d2c-side" data-side="{escape(side)}">'
         f'<b data-verdict="{finding.verdict}">{MARKS[finding.verdict]} {finding.verdict}</b>'
@@ -74,27 +72,25 @@ def html(grouped: dict[str, Sequence[Claim]], only: str = "") -> str:
 
 def headlines(records: Records) -> str:
     """The findings, as a Markdown list for the README and the first page."""
-    exact = entrants(records, "exact gain").system.nunique()
-    cap = LONG_CAP if LONG_RUN in records.runs.method.values else CAP
-    leads = findings.leads(records, OURS, LEARNERS).values()
-    plain, held = (
-        claims.paired(entrants(records, method), entrants(records, *LEARNERS))
-        for method in (OURS, HELD)
+    exact = records.entrants("exact gain").system.nunique()
+    leads = findings.leads(records, OURS, LEARNERS)
+    plain, aware, held = (
+        claims.paired(records.entrants(method), records.entrants(*LEARNERS))
+        for method in (OURS, AWARE, HELD)
     )
-    won = plain.systems(True)
-    # The reservation is made only if each win is gone when D2C acts as seldom as RL.
-    hurried = bool(won) and all(system in held.tests and not held.on(system) for system in won)
-    how = " by reacting more often" * hurried
     return (
         "- **Theory.** Planning as if there were no noise is nearly optimal in weak noise, given "
         f"the exact feedback gain, which we could compute on {exact} of the six systems.\n"
         "- **Optimality.** D2C finds a local minimum, not the global one that the paper promises, "
         "and replanning does not change that.\n"
-        f"- **The paper's algorithm.** Given up to {cap} s a run, it ends at a higher cost than "
-        f"well-tuned RL on {named(findings.overtaken(records))}, but not elsewhere.\n"
+        f"- **The paper's algorithm.** Given up to {LONG_CAP // 60} minutes, its best run ends at "
+        f"a higher cost than well-tuned RL's median run on {named(findings.overtaken(records))}.\n"
         "- **Our solver.** This book's version of D2C reaches RL's final cost "
-        f"{findings.span(lead.seconds for lead in leads)} times sooner, but unlike RL it must be "
+        f"{findings.span(leads.seconds)} times sooner, but unlike RL it must be "
         "able to set the simulator's state.\n"
-        "- **Noise.** At most levels of noise, our solver beats the best RL on "
-        f"{named(won)}{how}, and loses on {named(plain.systems(False))}.\n"
+        "- **Noise.** At most levels of noise, our solver costs less than the best RL on "
+        f"{named(plain.systems(True))}, and more on {named(plain.systems(False))}. Designed for "
+        f"the noise, it costs less on {named(aware.systems(True))}. But on {len(held.tests)} "
+        "systems it reacts more often than RL, and at RL's rate the plain solver wins on "
+        f"{named(held.systems(True))}.\n"
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from d2c_lib.evidence.checks_of_theory import Theory
+from d2c_lib.evidence import checks_of_theory as checks
 from d2c_lib.evidence.verdicts import Claim, Finding
 
 
@@ -10,8 +10,9 @@ def _found(holds: bool, measured: str) -> list[Finding]:
     return [Finding({"": [bool(holds)]}, measured, scope=())]
 
 
-def claims(found: Theory) -> Iterator[Claim]:
-    exact, plain = found.loss_orders
+def claims() -> Iterator[Claim]:
+    """The last, on replanning, is judged once for the paper's algorithm and once for our solver."""
+    exact, plain = checks.loss_orders()
     yield Claim(
         "decoupling",
         "Ignoring weak noise costs almost nothing",
@@ -25,7 +26,8 @@ def claims(found: Theory) -> Iterator[Claim]:
             f"The power is {exact:.2f} with the exact gain, and {plain:.2f} with the iLQR gain.",
         ),
     )
-    coarse, fine = found.gain_errors
+    coarse = checks.printed_gain_error(0.1)
+    fine = checks.printed_gain_error(0.002)
     yield Claim(
         "gain",
         "The plan determines the optimal gain",
@@ -39,6 +41,7 @@ def claims(found: Theory) -> Iterator[Claim]:
             f"0.1 s, where the error on our example is {coarse:.0%}.",
         ),
     )
+    mismatch = checks.gauss_newton_mismatch()
     yield Claim(
         "sqp",
         "iLQR is sequential quadratic programming",
@@ -46,28 +49,30 @@ def claims(found: Theory) -> Iterator[Claim]:
         "§IV-A, Lemma 1",
         "iLQR's step agrees with a dense solve of the Gauss-Newton form of SQP, to 1e-6.",
         "05_ilqr_is_sqp#cell-kkt",
-        _found(found.step_mismatch < 1e-6, f"They differ by {found.step_mismatch:.0e}."),
+        _found(mismatch < 1e-6, f"They differ by {mismatch:.0e}."),
     )
+    slopes = checks.slopes()
     yield Claim(
         "descent",
         "iLQR's step goes downhill",
         "the iLQR iteration update … is a descent direction for the cost function",
         "§IV-A, Lemma 2",
-        f"The cost's slope along the step is negative at each of {len(found.slopes)} random plans.",
+        f"The cost's slope along the step is negative at each of {len(slopes)} random plans.",
         "05_ilqr_is_sqp#cell-stages",
-        _found(max(found.slopes) < 0, f"The largest slope is {max(found.slopes):.3g}."),
+        _found(max(slopes) < 0, f"The largest slope is {max(slopes):.3g}."),
     )
-    left = max(found.gradients)
+    left, ends = checks.descents()
     yield Claim(
         "stationary",
         "iLQR ends at a stationary point",
         "guaranteed to converge to a stationary point",
         "§IV-A, Theorem 1",
-        f"The gradient shrinks 10,000-fold, from each of {len(found.gradients)} first guesses.",
+        f"The gradient shrinks 10,000-fold, from each of {len(left)} first guesses.",
         "05_ilqr_is_sqp",
-        _found(left < 1e-4, f"It falls to {left:.0e} of its first size, or less."),
+        _found(max(left) < 1e-4, f"It falls to {max(left):.0e} of its first size, or less."),
     )
-    least, most = min(found.minima), max(found.minima)
+    least = ends[0].cost
+    poor = [end for end in ends if end.cost >= 1.01 * least]
     yield Claim(
         "global",
         "iLQR finds the global minimum",
@@ -75,8 +80,9 @@ def claims(found: Theory) -> Iterator[Claim]:
         "§IV-A, Theorem 2",
         "All first guesses end within 1% of the best, on a problem that meets the assumptions.",
         "06_how_global#cell-minima",
-        _found(most < 1.01 * least, f"They end at costs from {least:.1f} to {most:.1f}."),
+        _found(not poor, f"They end at costs from {least:.1f} to {ends[-1].cost:.1f}."),
     )
+    factor = checks.contraction(ends[0])
     yield Claim(
         "quadratic",
         "iLQR converges quadratically",
@@ -84,9 +90,9 @@ def claims(found: Theory) -> Iterator[Claim]:
         "§V-B",
         "Each of the last iterations shrinks the error tenfold.",
         "05_ilqr_is_sqp#cell-rate",
-        _found(found.contraction < 0.1, f"Each multiplies it by {found.contraction:.2f}."),
+        _found(factor < 0.1, f"Each multiplies it by {factor:.2f}."),
     )
-    squares, shortcut = found.jacobian_errors
+    squares, shortcut = checks.jacobian_errors()
     yield Claim(
         "jacobians",
         "Simulator steps give the Jacobians",
@@ -105,6 +111,7 @@ def claims(found: Theory) -> Iterator[Claim]:
         "07_lls_cd#cell-shortcut",
         _found(shortcut < 0.1, f"Their error is {shortcut:.0%}."),
     )
+    error = checks.hessian_error()
     yield Claim(
         "hessians",
         "Simulator steps give the Hessians too",
@@ -112,18 +119,15 @@ def claims(found: Theory) -> Iterator[Claim]:
         "§IV-C and the appendix",
         "Given enough samples, least squares is within 1% of a Hessian known in closed form.",
         "07_lls_cd#cell-hessian",
-        _found(found.hessian_error < 0.01, f"The relative error is {found.hessian_error:.0e}."),
+        _found(error < 0.01, f"The relative error is {error:.0e}."),
     )
-
-
-def global_by_replanning(found: Theory) -> Claim:
-    least = min(found.minima)
-    return Claim(
+    costs = checks.replanned((poor or ends)[0])
+    yield Claim(
         "replanning is global",
         "Replanning recovers the global optimum",
         "if we replan … it allows us to recover global optimality",
         "Abstract",
         f"From a poor local minimum, replanning ends within 1% of the best cost, {least:.1f}.",
         "12_replanning#cell-trapped",
-        [_found(cost < 1.01 * least, f"It ends at {cost:.1f}.")[0] for cost in found.replanned],
+        [_found(cost < 1.01 * least, f"It ends at {cost:.1f}.")[0] for cost in costs],
     )

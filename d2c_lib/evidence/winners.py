@@ -1,63 +1,69 @@
-"""The book's main figure: who wins at which noise on each system, as SVG for any page."""
+"""Who wins at which noise on each system, as SVG for any page."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
+from itertools import groupby
 
-from d2c_lib.evidence.comparisons import contest, entrants
-from d2c_lib.evidence.records import AWARE, AWARE_HELD, HELD, LEARNERS, OURS, Records
-from d2c_lib.evidence.speed import NAMES
+import pandas as pd
+
+from d2c_lib.evidence.comparisons import contest
+from d2c_lib.evidence.records import AWARE, LEARNERS, MEASURES, NAMES, OURS, Records
 from d2c_lib.experiments.protocol import LEVELS
 
-FILLS = {True: "#9ecae9", None: "#e4e6e9", False: "#f4a9a0"}
-LEFT, WIDTH, HEIGHT = 118, 32, 17  # the labels' column, and one cell
+FILLS = {True: "#1f6fb2", None: "#70767d", False: "#c4492b"}  # each dark enough for white text
+LEFT = 100  # the width of the systems' names
+WIDTH = 31  # of one level of noise
+HEIGHT = 22  # of one row
+Contests = Mapping[str, tuple[pd.DataFrame, pd.DataFrame]]  # a heading, and the two sides
 
 
-def svg(records: Records, measure: str) -> str:
-    """Each design of D2C against the best RL, by "cost" or by "error"."""
-    rivals = entrants(records, *LEARNERS)
-    trained = {*zip(rivals.system, rivals.trained_at, strict=True)}
-    designs = {
-        method: contest(entrants(records, method), rivals, measure)
-        for method in (OURS, AWARE, HELD, AWARE_HELD)
+def main_contests(records: Records) -> Contests:
+    """Those of the book's main figure."""
+    rivals = records.entrants(*LEARNERS)
+    return {
+        "Plain D2C": (records.entrants(OURS), rivals),
+        "D2C designed for the noise": (records.entrants(AWARE), rivals),
     }
-    columns = {level: LEFT + WIDTH * i for i, level in enumerate(LEVELS[1:])}
-    title = f"D2C's {measure.replace('error', 'terminal error')} ÷ the best RL's"
-    parts = [f'<text x="6" y="18" font-size="14" font-weight="bold">{title}</text>']
-    keys = ["D2C wins", "≈ tie", "RL wins"]
-    for i, (fill, key) in enumerate(zip(FILLS.values(), keys, strict=True)):
-        parts += _cell(6 + 62 * i, 27, key, fill, width=60)
-    parts += _cell(192, 27, "RL also trained in this noise", "none", True, 180)
-    parts.append('<text x="6" y="65">noise</text>')
-    for level, x in columns.items():
-        parts += _cell(x, 53, f"{level:.0%}", "none")
-    y = 68
-    for system, name in NAMES.items():
-        parts.append(f'<text x="6" y="{y + 14}" font-weight="bold">{name}</text>')
-        y += HEIGHT + 1
-        for method, cases in designs.items():
-            own = cases[cases.system == system].values
-            for _, level, ratio, outcome in own:
-                text = "≈" * (outcome is None and ratio < 100) + _figures(ratio)
-                parts += _cell(columns[level], y, text, FILLS[outcome], (system, level) in trained)
-            if len(own):
-                parts.append(f'<text x="12" y="{y + 12}">{method}</text>')
-                y += HEIGHT
+
+
+def svg(contests: Contests, measure: str, sides: Sequence[str] = ("D2C", "RL")) -> str:
+    """A bar for each system, which names the winner along it. A gap is a test not run."""
+    words = {True: sides[0], None: "tie", False: sides[1]}
+    title = f"Who has the lower {MEASURES[measure]}?"
+    parts = [f'<text x="8" y="21" font-size="15" font-weight="bold">{title}</text>']
+    parts.append('<text x="8" y="43">at a noise of</text>')
+    for i, level in enumerate(LEVELS[1:]):
+        parts.append(_centred(LEFT + WIDTH * (i + 0.5), 43, f"{level:.0%}", "#22272e"))
+    y = 48
+    for heading, (first, second) in contests.items():
+        parts.append(f'<text x="8" y="{y + 16}" font-weight="bold">{heading}</text>')
+        y += HEIGHT
+        cases = contest(first, second, measure)
+        for system, name in NAMES.items():
+            outcomes = cases[cases.system == system].set_index("level").outcome
+            if outcomes.empty:
+                continue
+            parts.append(f'<text x="8" y="{y + 14}">{name}</text>')
+            x = LEFT
+            for outcome, run in groupby(outcomes.get(level, "gap") for level in LEVELS[1:]):
+                width = WIDTH * len(list(run))
+                if outcome in FILLS:
+                    size = f'width="{width - 2}" height="{HEIGHT - 3}"'
+                    parts.append(f'<rect x="{x + 1}" y="{y}" {size} fill="{FILLS[outcome]}"/>')
+                    parts.append(_centred(x + width / 2, y + 14, words[outcome], "#fff"))
+                x += width
+            y += HEIGHT
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 380 {y + 6}" width="380" role="img" '
-        f'aria-label="{title}, for each system and level of noise" style="max-width:100%" '
-        'font-family="Helvetica, Arial, sans-serif" font-size="11" fill="#22272e">\n'
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 356 {y + 6}" width="356" role="img" '
+        f'aria-label="{title} For each system and level of noise" style="max-width:100%" '
+        'font-family="Helvetica, Arial, sans-serif" font-size="12" fill="#22272e">\n'
         '<rect width="100%" height="100%" rx="6" fill="#fff"/>\n' + "\n".join(parts) + "\n</svg>\n"
     )
 
 
-def _figures(ratio: float) -> str:
-    if ratio < 100:
-        return f"{ratio:.{2 if ratio < 1.095 else int(ratio < 9.95)}f}".lstrip("0")
-    return "&gt;99" if ratio > 0 else "–"  # NaN: every episode of both sides diverged
+def both(contests: Contests, sides: Sequence[str] = ("D2C", "RL")) -> str:
+    """The winners by cost, and beside them those by terminal error."""
+    return svg(contests, "cost", sides) + svg(contests, "error", sides)
 
 
-def _cell(
-    x: int, y: int, text: str, fill: str, boxed: bool = False, width: int = WIDTH
-) -> Iterator[str]:
-    stroke = ' stroke="#22272e"' * boxed
-    yield f'<rect x="{x}" y="{y}" width="{width - 2}" height="{HEIGHT - 2}" fill="{fill}"{stroke}/>'
-    yield f'<text x="{x + width // 2 - 1}" y="{y + 12}" text-anchor="middle">{text}</text>'
+def _centred(x: float, y: float, text: str, fill: str) -> str:
+    return f'<text x="{x:g}" y="{y}" text-anchor="middle" fill="{fill}">{text}</text>'

@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from d2c_lib import AllenCahnSystem, Problem, QuadraticCost
 from d2c_lib.checks import choice, count, shaped, step_index
 from d2c_lib.files import PathLike, atomic_write, reading
 from d2c_lib.policy import read_array
-from d2c_lib.problems.costs import QuadraticCost
-from d2c_lib.problems.problem import Problem
-from d2c_lib.systems.allen_cahn import AllenCahnSystem
 
 __all__ = ["Actor", "Scaling"]
 
@@ -146,10 +144,8 @@ class Actor:
             "hold": self.hold,
             "activation": self.activation,
         }
-        for i, (W, b) in enumerate(zip(self.weights, self.biases, strict=True)):
-            arrays |= {f"W{i}": W, f"b{i}": b}
         with atomic_write(path) as file:
-            np.savez_compressed(file, **arrays)
+            np.savez_compressed(file, **arrays, **layer_arrays(self))
 
     @classmethod
     def load(cls, path: PathLike, problem: Problem) -> "Actor":
@@ -184,11 +180,10 @@ class Actor:
         if not (scale > 0).all():
             raise ValueError("state_scale must be positive")
         kind = PatchScaling if data["patches"].item() else Scaling
-        layers = range(sum(key.startswith("W") for key in data))
         actor = cls(
             kind(problem, scale, low, high, tuple(data["angles"].tolist())),
-            tuple(data[f"W{i}"] for i in layers),
-            tuple(data[f"b{i}"] for i in layers),
+            read_layers(data, "W"),
+            read_layers(data, "b"),
             count("hold", data["hold"].item()),
             choice("activation", data["activation"].item(), ("relu", "tanh")),
         )
@@ -200,6 +195,17 @@ class Actor:
 
 
 _FORMAT_1 = {"angles": [], "patches": False, "hold": 1, "activation": "relu"}
+
+
+def layer_arrays(actor: Actor) -> dict:
+    """The weights and biases under their names in a file: W0, b0, W1 and so on."""
+    layers = {"W": actor.weights, "b": actor.biases}
+    return {f"{kind}{i}": array for kind in layers for i, array in enumerate(layers[kind])}
+
+
+def read_layers(data: dict, kind: str) -> tuple:
+    """A file's weights, "W", or its biases, "b"."""
+    return tuple(data[f"{kind}{i}"] for i in range(sum(key.startswith("W") for key in data)))
 
 
 def read_arrays(path: PathLike, compression: int = 1) -> dict[str, np.ndarray]:

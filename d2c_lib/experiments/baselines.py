@@ -8,20 +8,24 @@ import os
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from d2c_lib.checks import Array, choice, count, instance, magnitude
-from d2c_lib.experiments.actors import Actor, PatchScaling, Scaling, read_arrays
+from d2c_lib.experiments.actors import (
+    Actor,
+    PatchScaling,
+    Scaling,
+    layer_arrays,
+    read_arrays,
+    read_layers,
+)
 from d2c_lib.experiments.episodes import Episodes, Reward, action_bounds, unconstrained
 from d2c_lib.experiments.settings import Settings
 from d2c_lib.files import PathLike, atomic_write, check_writable, reading
 from d2c_lib.machine import one_blas_thread
 from d2c_lib.problems.problem import Problem
-
-if TYPE_CHECKING:
-    from d2c_lib.experiments.learners import Learner
 
 __all__ = ["Check", "Settings", "Training", "train"]
 
@@ -115,14 +119,15 @@ def train(
     actor = learner.actor()
     if saved:
         learner.restore(saved)
-        W, b = (tuple(saved[f"{kind}{i}"] for i in range(len(actor.biases))) for kind in "Wb")
-        actor = replace(actor, weights=W, biases=b)
+        actor = replace(actor, weights=read_layers(saved, "W"), biases=read_layers(saved, "b"))
         if not _same_problem(saved, actor, noise, seed):
             raise ValueError(ANOTHER_RUN.format(checkpoint))
         saved.clear()
     else:
         curve.append(Check(0, 0.0, *_check(actor, noise, seed)))
 
+    # The steps between looks at the clock: a few rounds of decisions.
+    stride = settings.hold * (300 if settings.episodes == 1 else 10 * settings.episodes)
     used, elapsed = max(curve[-1].steps - spent, 0), curve[-1].seconds
     written, stopped = elapsed, False
     while True:
@@ -130,7 +135,7 @@ def train(
         began = learner.progress = max(used / most_steps, elapsed / most_seconds)
         finished = began >= 1 or converged or stopped
         if checkpoint and elapsed > written and (finished or elapsed - written >= checkpoint_every):
-            _write_checkpoint(checkpoint, label, learner, curve, actor)
+            _write_checkpoint(checkpoint, actor, label=label, curve=curve, **learner.state())
             written = elapsed
         if finished:
             return Training(actor, curve, best, settled, converged, learner.size)
@@ -140,7 +145,7 @@ def train(
         while used < due and learner.progress < until:
             start, before = time.process_time(), problem.system.steps
             with one_blas_thread():
-                learner.learn(min(due - used, _stride(settings)))
+                learner.learn(min(due - used, stride))
             elapsed += time.process_time() - start
             used += problem.system.steps - before
             learner.progress = max(used / most_steps, elapsed / most_seconds)
@@ -149,11 +154,6 @@ def train(
         actor = latest if curve[-1].cost < best.cost else actor
         answer = callback(curve[-1]) if callback else None
         stopped = answer is True or answer is np.True_
-
-
-def _stride(settings: Settings) -> int:
-    """The steps between looks at the clock: a few rounds of decisions."""
-    return settings.hold * max(10 * settings.episodes, 300 * (settings.episodes == 1))
 
 
 def _judged(curve: list[Check], patience: int | None) -> tuple[Check, Check, bool]:
@@ -223,9 +223,7 @@ def _same_problem(saved: dict, best: Actor, noise: tuple[float, float], seed: in
     return np.allclose(now, saved["probe"], 1e-6, 1e-12, equal_nan=True)
 
 
-def _write_checkpoint(
-    path: PathLike, label: str, learner: "Learner", curve: list[Check], best: Actor
-) -> None:
+def _write_checkpoint(path: PathLike, best: Actor, **arrays: Any) -> None:
     # Episodes that range from the best policy's own to random ones, for `_same_problem`.
     scaling, rng = best.scaling, np.random.default_rng(0)
     spread = np.outer([0, 0.1, 0.3, 1], scaling.high - scaling.low)
@@ -233,13 +231,9 @@ def _write_checkpoint(
         Episodes(scaling, len(spread), best.hold, Reward(), rng),
         lambda t, x: rng.normal(best.decide(t, x), spread).clip(scaling.low, scaling.high),
     )
-    arrays = learner.state()
     arrays |= {"xs": xs, "us": us, "probe": _probe(scaling.problem, xs, us)}
-    arrays |= {"format": CHECKPOINT_FORMAT, "label": label, "curve": curve}
-    for i, (W, b) in enumerate(zip(best.weights, best.biases, strict=True)):
-        arrays |= {f"W{i}": W, f"b{i}": b}
     with atomic_write(path) as file:
-        np.savez(file, **arrays)
+        np.savez(file, format=CHECKPOINT_FORMAT, **arrays, **layer_arrays(best))
 
 
 def _open_checkpoint(path: PathLike, label: str) -> dict[str, np.ndarray] | None:

@@ -17,11 +17,10 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from importlib import resources
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any
@@ -35,6 +34,7 @@ __all__ = ["Outcome", "execute", "is_finished", "record", "run_all"]
 
 RESULT = "result.json"
 NOTEBOOK = "run.ipynb"
+FAILED = "failed-run.ipynb"
 UNFINISHED = "unfinished"  # in a study's folder: its runs' scratch folders
 # One thread a run, as in the paper: runs then share the cores without slowing each other.
 THREAD_LIMITS = ("D2C_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -74,16 +74,14 @@ def execute(run: Run, folder: Path | None = None) -> Outcome:
 
     With an output `folder`, the files of a run that fails or is killed wait there for its next try.
     """
-    import nbformat
     import papermill
 
-    text = resources.files(__package__).joinpath(NOTEBOOK).read_text(encoding="utf-8")
     with _scratch(run, folder) as scratch:
         outcome = Outcome(run)
         try:
             papermill.execute_notebook(
-                nbformat.reads(text, as_version=4),
-                Path(scratch, NOTEBOOK),
+                Path(__file__).with_name(NOTEBOOK),
+                scratch / NOTEBOOK,
                 parameters=run.parameters | {"folder": str(scratch)},
                 progress_bar=False,
                 request_save_on_cell_execute=False,
@@ -125,17 +123,18 @@ def run_all(
     """Execute `runs` in order, and yield each outcome once its files are safe in `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
     job = partial(execute, folder=folder.resolve())
-    for outcome in (
-        _on_cluster(job, runs, scheduler) if scheduler else _on_cores(job, runs, workers)
-    ):
-        run, files = outcome.run, outcome.files
-        if outcome.error:  # an earlier success keeps its files
-            files = {f"failed-{NOTEBOOK}": files[NOTEBOOK]} if NOTEBOOK in files else {}
-        else:
-            path_of(run, folder, f"failed-{NOTEBOOK}").unlink(missing_ok=True)
-        for name in sorted(files, key=lambda name: name == RESULT):
-            write(path_of(run, folder, name), files[name])
-        yield outcome
+    # Threads are enough, as each only waits for its kernel. These ones do not hold up Ctrl-C,
+    # and a kernel exits when its parent does.
+    with ThreadPool(workers) as pool:
+        done = _on_cluster(job, runs, scheduler) if scheduler else pool.imap_unordered(job, runs)
+        for outcome in done:
+            failed = path_of(outcome.run, folder, FAILED)
+            failed.unlink(missing_ok=True)
+            for name in sorted(outcome.files, key=lambda name: name == RESULT):
+                # A failure sends only its notebook, and an earlier success keeps its own.
+                path = failed if outcome.error else path_of(outcome.run, folder, name)
+                write(path, outcome.files[name])
+            yield outcome
 
 
 def record(runs: Sequence[Run], folder: Path, target: Path) -> None:
@@ -154,18 +153,7 @@ def write(path: Path, content: bytes) -> None:
         file.write(content)
 
 
-def _on_cores(
-    job: Callable[[Run], Outcome], runs: Sequence[Run], workers: int
-) -> Iterator[Outcome]:
-    # Threads are enough, as each only waits for its kernel. These ones do not hold up Ctrl-C,
-    # and a kernel exits when its parent does.
-    with ThreadPool(workers) as pool:
-        yield from pool.imap_unordered(job, runs)
-
-
-def _on_cluster(
-    job: Callable[[Run], Outcome], runs: Sequence[Run], scheduler: str
-) -> Iterator[Outcome]:
+def _on_cluster(job: partial, runs: Sequence[Run], scheduler: str) -> Iterator[Outcome]:
     from distributed import Client, as_completed
 
     with Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False) as client:

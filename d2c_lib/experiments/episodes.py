@@ -1,6 +1,7 @@
 """Many episodes of a problem in lockstep: the environment on which every RL method trains."""
 
 import warnings
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +61,7 @@ def softened(cost: Any, knee: float | None) -> Any:
     return np.sign(cost) * knee * np.log1p(np.abs(cost) / knee) if knee else cost
 
 
+@dataclass
 class Episodes:
     """`count` episodes that share a clock, so that one call of the simulator steps them all.
 
@@ -70,20 +72,18 @@ class Episodes:
     more whole episode at the start. A copy of a living episode takes its place.
     """
 
-    def __init__(
-        self,
-        scaling: Scaling,
-        count: int,
-        hold: int,
-        reward: Reward,
-        rng: np.random.Generator,
-        sigma: float = 0.0,
-        state_noise: float = 0.0,
-    ) -> None:
-        self.scaling, self.problem, self.count, self.hold = scaling, scaling.problem, count, hold
-        self.reward, self.rng, self.sigma, self.state_noise = reward, rng, sigma, state_noise
+    scaling: Scaling
+    count: int
+    hold: int
+    reward: Reward
+    rng: np.random.Generator
+    sigma: float = 0.0
+    state_noise: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.problem = self.scaling.problem
         # A learner that is shared by patches sees each patch as an episode, with its own cost.
-        self.parts = len(scaling.cells) if isinstance(scaling, PatchScaling) else 1
+        self.parts = len(self.scaling.cells) if isinstance(self.scaling, PatchScaling) else 1
         self.idle = (abs(standing_cost(self.problem, 0, self.problem.x0)) or 1) / self.parts
         self.reset()
 

@@ -34,7 +34,10 @@ class Learner:
     def __init__(
         self, method: str, episodes: Episodes, settings: Settings, steps: float, seed: int
     ):
-        self.episodes, self.settings, self.on_policy = episodes, settings, method == "ppo"
+        self.method = method
+        self.episodes = episodes
+        self.settings = settings
+        self.on_policy = method == "ppo"
         if self.on_policy and not all(settings.exploration):
             raise ValueError(f"PPO needs an exploration above 0, not {settings.exploration}")
         self.progress = 0.0
@@ -43,7 +46,7 @@ class Learner:
         if settings.normalise:
             env = VecNormalize(env, norm_reward=False, clip_obs=np.inf, epsilon=LEAST_VARIANCE)
             self._statistics = env.obs_rms
-        own = self._ppo(env) if self.on_policy else self._off_policy(method, env, steps, seed)
+        own = self._ppo(env) if self.on_policy else self._off_policy(env, steps, seed)
         self._random: tuple | None = None
         with self._own_random():
             self.model = ALGORITHMS[method](
@@ -67,10 +70,8 @@ class Learner:
 
     def _ppo(self, env: VecEnv) -> dict[str, Any]:
         """Each batch is of whole episodes, and is cut into equal minibatches."""
-        settings, length = (
-            self.settings,
-            math.ceil(self.episodes.problem.horizon / self.episodes.hold),
-        )
+        settings = self.settings
+        length = math.ceil(self.episodes.problem.horizon / settings.hold)
         length *= math.ceil(max(settings.batch_size, 2) / (length * env.num_envs))
         total = length * env.num_envs
         sizes = [size for size in range(2, total + 1) if total % size == 0]
@@ -81,7 +82,7 @@ class Learner:
             "gae_lambda": settings.gae_lambda,
         }
 
-    def _off_policy(self, method: str, env: VecEnv, steps: float, seed: int) -> dict[str, Any]:
+    def _off_policy(self, env: VecEnv, steps: float, seed: int) -> dict[str, Any]:
         settings, rows = self.settings, env.num_envs
         rounds = max(10 // rows, 1)  # several decisions, then their updates: less bookkeeping
         decisions = steps * self.episodes.parts / settings.hold + 10 * rows
@@ -95,7 +96,7 @@ class Learner:
             "gradient_steps": max(round(rounds * rows * settings.updates), 1),
             # SAC's own noise is white, and seldom stumbles on a swing. So it too gets this.
             "action_noise": _SlowNoise(self, (rows, *(env.action_space.shape or ())), seed),
-        } | ({"ent_coef": f"auto_{settings.entropy}"} if method == "sac" else {})
+        } | ({"ent_coef": f"auto_{settings.entropy}"} if self.method == "sac" else {})
 
     @contextmanager
     def _own_random(self) -> Iterator[None]:
@@ -184,17 +185,19 @@ class Learner:
         self.model.num_timesteps = arrays["decisions"].item()
 
     def _tensors(self) -> dict[str, torch.Tensor]:
-        temperature = getattr(self.model, "log_ent_coef", None)
-        own = {} if temperature is None else {"log_temperature": temperature}
-        return self.model.policy.state_dict() | own
+        tensors = self.model.policy.state_dict()
+        if self.method == "sac":
+            tensors["log_temperature"] = self.model.log_ent_coef
+        return tensors
 
     def _optimisers(self) -> dict[str, torch.optim.Optimizer]:
         model = self.model
         if self.on_policy:
             return {"adam": model.policy.optimizer}
         found = {"actor_adam": model.actor.optimizer, "critic_adam": model.critic.optimizer}
-        temperature = getattr(model, "ent_coef_optimizer", None)
-        return found | ({"temperature_adam": temperature} if temperature else {})
+        if self.method == "sac":
+            found["temperature_adam"] = model.ent_coef_optimizer
+        return found
 
 
 def buffer_size(env: Any) -> int:
@@ -246,7 +249,6 @@ class _Environment(VecEnv):
             gym.spaces.Box(-np.inf, np.inf, (features,), np.float32),
             gym.spaces.Box(-1, 1, (actions,), np.float32),
         )
-        self._infos: list[dict] = [{}] * rows
 
     def reset(self) -> np.ndarray:
         self.episodes.reset()
@@ -257,18 +259,15 @@ class _Environment(VecEnv):
 
     def step_wait(self) -> Any:
         rewards, ended = self.episodes.step(self._actions)
-        return self.episodes.observe(), rewards, ended, self._infos
+        return self.episodes.observe(), rewards, ended, [{}] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list:
         return [None] * self.num_envs  # it is asked only for "render_mode"
 
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False] * self.num_envs
-
     def set_attr(self, *_: Any, **__: Any) -> Any:
         raise NotImplementedError("the episodes are one batch, not separate environments")
 
-    env_method = set_attr
+    env_method = env_is_wrapped = set_attr
 
     def close(self) -> None:
         """There is nothing to release."""

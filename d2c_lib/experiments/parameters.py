@@ -5,10 +5,11 @@ as text. Here each value is converted to the type of its default, or refused.
 """
 
 import ast
-import difflib
 import math
 from collections.abc import Mapping
 from typing import Any
+
+from d2c_lib.checks import choice
 
 INJECTED = "# Parameters\n"  # How the cell that papermill adds begins.
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
@@ -25,18 +26,17 @@ def _read(text: str) -> Any:
 
 
 def _coerce(name: str, value: Any, default: Any) -> Any:
+    read = _read(value) if isinstance(value, str) else value
     if isinstance(default, list | tuple):
-        items = _read(value) if isinstance(value, str) else value
-        if isinstance(items, str):
-            items = [item.strip() for item in items.strip("[]()").split(",") if item.strip()]
-        items = items if isinstance(items, list | tuple) else [items]
+        if isinstance(read, str):
+            read = [item.strip() for item in read.strip("[]()").split(",") if item.strip()]
+        items = read if isinstance(read, list | tuple) else [read]
         like = default[0] if default else None
         if any(isinstance(item, float) for item in default):
             like = 0.0
         return type(default)(_coerce(f"{name}[{i}]", item, like) for i, item in enumerate(items))
     if isinstance(default, str) and isinstance(value, str | int | float):
         return str(value)
-    read = _read(value) if isinstance(value, str) else value
     if default is None:
         return read
     if type(default) in (int, float):
@@ -52,30 +52,21 @@ def _coerce(name: str, value: Any, default: Any) -> Any:
 def coerce_parameters(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """`defaults` updated by `given`, each value converted to the type of its default."""
     for name in given:
-        if name not in defaults:
-            nearest = difflib.get_close_matches(name, list(defaults), n=1, cutoff=0)
-            hint = f": did you mean {nearest[0]!r}?" if nearest else "."
-            raise ValueError(f"unknown parameter {name!r}{hint} Valid: {', '.join(defaults)}")
+        choice("parameter", name, defaults)
     return dict(defaults) | {name: _coerce(name, v, defaults[name]) for name, v in given.items()}
 
 
-def _assignments(source: str) -> dict[str, ast.expr]:
+def _literals(cell: str) -> dict[str, Any]:
+    """What a cell of parameters assigns."""
     found = {}
-    for node in ast.parse(source).body:
+    for node in ast.parse(cell).body:
         if isinstance(node, ast.Assign | ast.AnnAssign) and node.value is not None:
-            target = node.targets[0] if isinstance(node, ast.Assign) else node.target
-            found[ast.unparse(target)] = node.value
+            name = ast.unparse(node.targets[0] if isinstance(node, ast.Assign) else node.target)
+            try:
+                found[name] = ast.literal_eval(node.value)
+            except ValueError:
+                raise ValueError(f"parameter {name} must be a literal") from None
     return found
-
-
-def _defaults(source: str) -> dict[str, Any]:
-    defaults = {}
-    for name, value in _assignments(source).items():
-        try:
-            defaults[name] = ast.literal_eval(value)
-        except ValueError:
-            raise ValueError(f"the default of parameter {name} must be a literal") from None
-    return defaults
 
 
 def check_parameters(namespace: dict[str, Any]) -> None:
@@ -86,5 +77,4 @@ def check_parameters(namespace: dict[str, Any]) -> None:
     """
     cells = namespace.get("In", [])
     if len(cells) >= 3 and cells[-2].startswith(INJECTED):
-        given = {name: namespace[name] for name in _assignments(cells[-2])}
-        namespace.update(coerce_parameters(_defaults(cells[-3]), given))
+        namespace.update(coerce_parameters(_literals(cells[-3]), _literals(cells[-2])))

@@ -1,14 +1,14 @@
 """What the studies share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from d2c_lib.feedback.trials import Controller, Trials, evaluate
+import d2c_lib as d2c
+from d2c_lib.experiments.results import Result
 from d2c_lib.files import json_ready
-from d2c_lib.problems.problem import Problem
 from d2c_lib.tasks import paper_jacobians
 
 SMALL = ("pendulum", "cartpole")
@@ -51,47 +51,56 @@ def noise_options(system: str, channel: str, level: float) -> dict[str, Any]:
 
 
 def trials_at(
-    problem: Problem, policy: Controller, channel: str, level: float, episodes: int, **options: Any
-) -> Trials:
+    problem: d2c.Problem, policy: Any, channel: str, level: float, episodes: int, **options: Any
+) -> d2c.Trials:
     """Episodes on the terms that all controllers share: the same limit and the same noise."""
-    options |= noise_options(problem.name, channel, level) | {"bound": bound(problem.name)}
-    options["measurement_noise"] = SENSOR_SIGMA * (channel == "sensors")
-    return evaluate(problem, policy, episodes=episodes if level else 1, seed=NOISE_SEED, **options)
+    return d2c.evaluate(
+        problem,
+        policy,
+        episodes=episodes if level else 1,
+        seed=NOISE_SEED,
+        bound=bound(problem.name),
+        measurement_noise=SENSOR_SIGMA * (channel == "sensors"),
+        vectorized=True,
+        **noise_options(problem.name, channel, level),
+        **options,
+    )
 
 
 def noise_tests(
-    problem: Problem,
-    policy: Controller,
-    law: str,
+    problem: d2c.Problem,
+    controllers: Mapping[str, Any],
     episodes: int,
-    levels: Sequence[float] | None = None,
-    films: bool = False,
-    channel: str | None = None,
+    levels: Sequence[float] = LEVELS,
+    channels: Sequence[str] = (),
     **options: Any,
-) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
-    """A row of scores at each channel and level, and each episode's error and cost (2, episodes).
+) -> Result:
+    """A row of scores for each controller, channel and level, in the table "noise".
 
-    Keeping the episodes lets any two controllers be compared in pairs, without running them again.
-    `films` also keeps every tenth state of each level's first episode. Unless one `channel` is
-    named, the small systems meet both `CHANNELS`, and the others the first.
+    Each episode's error and cost are kept too, as (2, episodes), so that any two controllers can be
+    compared in pairs without running them again. The option `paths` also keeps every tenth state of
+    each level's first episode. By default the small systems meet both `CHANNELS`, and the others
+    the first. The controller named "open loop" runs without its feedback.
     """
-    rows, arrays = [], {}
-    channels = [channel] if channel else CHANNELS[: 1 + (problem.name in SMALL)]
-    for channel, level in product(channels, levels or LEVELS):
-        trials = trials_at(problem, policy, channel, level, episodes, paths=films, **options)
+    rows = []
+    arrays = {}
+    channels = channels or CHANNELS[: 1 + (problem.name in SMALL)]
+    for law, channel, level in product(controllers, channels, levels):
+        options["open_loop"] = law == "open loop"
+        trials = trials_at(problem, controllers[law], channel, level, episodes, **options)
         if trials.states is not None:
             arrays[f"fields {level:g}"] = trials.states[0, ::10].round(2)
         rows.append({"law": law, "channel": channel, "level": level} | scores(trials))
         outcomes = json_ready([trials.terminal_error, trials.cost], digits=4)
         arrays[episodes_key(law, channel, level)] = np.array(outcomes, dtype=float)
-    return rows, arrays
+    return Result({}, problem.system.steps, {"noise": rows}, arrays)
 
 
 def episodes_key(law: str, channel: str, level: float) -> str:
     return f"episodes {law} {channel} {level:g}"
 
 
-def scores(trials: Trials) -> dict[str, Any]:
+def scores(trials: d2c.Trials) -> dict[str, Any]:
     """One row of a table. Quantiles count a diverged episode as infinitely far off."""
     summary = trials.summary()
     error = summary["terminal_error"]
@@ -113,6 +122,12 @@ def scores(trials: Trials) -> dict[str, Any]:
     }
 
 
-def thinned(states: np.ndarray, columns: int = 2, points: int = 61) -> np.ndarray:
-    """The first entries of a path at a few times, for plotting."""
-    return states[np.unique(np.linspace(0, len(states) - 1, points).round().astype(int)), :columns]
+def thinned(states: np.ndarray) -> np.ndarray:
+    """The first two entries of a path at up to 61 times, for plotting."""
+    return states[np.unique(np.linspace(0, len(states) - 1, 61).round().astype(int)), :2]
+
+
+def fields_of(solution: d2c.Solution) -> dict[str, Any]:
+    """What the studies record of any solve."""
+    keys = "cost", "terminal_error", "status", "iterations", "steps"
+    return {key: getattr(solution, key) for key in keys}

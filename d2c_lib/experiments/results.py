@@ -3,7 +3,9 @@
 import json
 import os
 import platform
+import re
 import subprocess
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib import metadata
@@ -12,7 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from d2c_lib.files import PathLike, atomic_write, json_ready
+from d2c_lib.checks import choice
+from d2c_lib.files import PathLike, atomic_write, json_ready, reading
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,40 +45,38 @@ class Result:
     provenance: dict[str, Any] = field(default_factory=dict)
 
     def save(self, path: PathLike) -> None:
-        content = json_ready(vars(self), DIGITS) | {
-            "parameters": self.parameters
-        }  # these are not rounded
+        content = {"format": FORMAT} | json_ready(vars(self), DIGITS)
+        content["parameters"] = self.parameters  # these are not rounded
         content["tables"] = {name: _columns(rows) for name, rows in content["tables"].items()}
         lines = [
             f"{json.dumps(key)}:{json.dumps(value, separators=(',', ':'), allow_nan=False)}"
-            for key, value in ({"format": FORMAT} | content).items()
+            for key, value in content.items()
         ]
         with atomic_write(path) as file:
             file.write(("{" + ",\n".join(lines) + "}\n").encode())
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
-        try:
-            content = json.loads(Path(path).read_bytes())
+        text = Path(path).read_bytes()
+        with reading(path, "a result file"):
+            content = json.loads(text)
             version = content.pop("format")
             if version == FORMAT:
                 result = cls(**content)
-                result.tables = {name: _rows(c) for name, c in content["tables"].items()}
+                result.tables = {name: _rows(c) for name, c in result.tables.items()}
                 result.arrays = {k: np.array(a, dtype=float) for k, a in result.arrays.items()}
                 return result
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise ValueError(f"{path} is not a result file") from error
         raise ValueError(f"{path} has result format {version}; this version reads {FORMAT}")
 
 
 def load(study: str, folder: PathLike = RECORDED, **where: Any) -> list[Result]:
     """A study's results, such as `load("rl", system="pendulum", seed=0)`; [] if none match."""
-    if unknown := set(where) - set(KEYS):
-        raise ValueError(f"cannot select by {', '.join(sorted(unknown))}; use {', '.join(KEYS)}")
+    for key in where:
+        choice("key", key, KEYS)
     if not Path(folder).is_dir():
         raise FileNotFoundError(f"no results in {folder}; `d2c reproduce` makes them")
     results = map(Result.load, sorted(Path(folder, study).glob("*.json")))
-    return [r for r in results if all(r.parameters[key] == where[key] for key in where)]
+    return [r for r in results if where.items() <= r.parameters.items()]
 
 
 def table(
@@ -88,9 +89,8 @@ def table(
     import pandas as pd
 
     results = load(study, folder, **where)
-    names = {"runs"}.union(*(result.tables for result in results))
-    if results and name not in names:
-        raise ValueError(f"{study} has no table {name!r}; it has {', '.join(sorted(names))}")
+    if results:
+        choice(f"table of {study}", name, _table_names(results))
     rows = []
     for result in results:
         keys = {key: result.parameters[key] for key in KEYS}
@@ -102,25 +102,26 @@ def table(
         }
         own = [result.summary | totals] if name == "runs" else result.tables.get(name, [])
         rows += [keys | row for row in own]
-    return pd.DataFrame(rows) if rows else pd.DataFrame(columns=list(KEYS))
+    return pd.DataFrame(rows, columns=None if rows else KEYS)
 
 
 def export_csv(study: str, folder: PathLike) -> None:
     """Write each of a study's tables to `folder/study/NAME.csv`."""
-    if results := load(study, folder):
-        for name in {"runs"}.union(*(result.tables for result in results)):
-            with atomic_write(Path(folder, study, f"{name}.csv")) as file:
-                table(study, name, folder).assign(format=FORMAT).to_csv(file, index=False)
+    for name in _table_names(load(study, folder)):
+        with atomic_write(Path(folder, study, f"{name}.csv")) as file:
+            table(study, name, folder).assign(format=FORMAT).to_csv(file, index=False)
+
+
+def _table_names(results: list[Result]) -> list[str]:
+    return sorted({name for result in results for name in ("runs", *result.tables)})
 
 
 def provenance() -> dict[str, Any]:
     """The software and hardware that this process runs on."""
     versions = {"python": platform.python_version()}
     for package in PACKAGES:
-        try:
+        with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
     return {
         "date": datetime.now(UTC).isoformat(timespec="seconds"),
         "commit": _commit(),
@@ -148,10 +149,8 @@ def _commit() -> str | None:
 
 def _cpu() -> str:
     info = Path("/proc/cpuinfo")
-    for line in info.read_text().splitlines() if info.exists() else []:
-        if line.startswith("model name"):
-            return line.partition(":")[2].strip()
-    return platform.processor()
+    found = info.exists() and re.search(r"model name\s*: (.*)", info.read_text())
+    return found[1] if found else platform.processor()
 
 
 def _columns(rows: list[dict[str, Any]]) -> dict[str, list]:

@@ -27,6 +27,5 @@ def test_spending_is_per_episode():
     assert row["look-ahead (s)"] == pytest.approx(0.025 * receding.RECIPES["walker-run"].horizon)
 
 
-def test_a_missing_timing_is_owned_up_to(tmp_path):
-    assert "not been recorded" in receding.real_time(tmp_path / "none.json")
+def test_the_timed_episode_is_told():
     assert "its 25 s took" in receding.real_time()

@@ -6,7 +6,7 @@ import pytest
 import d2c_lib as d2c
 from benchmarks import readme
 from benchmarks.limits import LIMITS
-from d2c_lib.evidence import findings, scorecard, winners
+from d2c_lib.evidence import scorecard, winners
 from d2c_lib.evidence.records import recorded
 from d2c_lib.experiments import results, studies
 from d2c_lib.experiments.actors import Actor, PatchScaling, Scaling
@@ -61,27 +61,18 @@ def test_a_recorded_actor_has_its_recorded_cost(path):
     assert cost == pytest.approx(runs.cost.min(), rel=0.01)
 
 
-def only_adds_coverage(run):
-    """Whether the pages can do without this run, and then say that it was not made."""
-    designed = run["study"] == "designs" and run["method"] != "held"
-    return designed or run["study"] == "rl_noise" or run["variant"] == "long"
-
-
 def test_the_recorded_runs_are_those_of_the_book_profile():
     planned = [run.parameters for run in studies.expand("book")]
     recorded = [r.parameters for study in studies.names() for r in results.load(study)]
     assert [run for run in recorded if run not in planned] == []
-    missing = [run for run in planned if run not in recorded]
-    assert [run for run in missing if not only_adds_coverage(run)] == []
-    if missing:
-        pytest.xfail(f"{len(missing)} runs are not recorded; the pages say which")
+    assert [run for run in planned if run not in recorded] == []
 
 
 @pytest.mark.parametrize(("method", "file"), [("PPO", "ppo"), ("paper's DDPG", "ddpg-paper")])
 def test_an_actor_meets_the_recorded_noise_episode_by_episode(method, file):
     problem, records = d2c.task("pendulum"), recorded()
     actor = Actor.load(results.RECORDED / "actors" / f"pendulum-{file}.npz", problem)
-    best = findings.runs(records, "pendulum", method).sort_values("cost").seed.tolist()[:1]
+    best = records.trained("pendulum", method).sort_values("cost").seed.tolist()[:1]
     rows = records.noise.query("system == 'pendulum' and method == @method and trained_at == 0")
     (errors,) = rows[rows.seed.isin(best)].query("channel == 'control' and level == 0.1").errors
     now = trials_at(problem, actor, "control", 0.1, 10).terminal_error
@@ -91,8 +82,9 @@ def test_an_actor_meets_the_recorded_noise_episode_by_episode(method, file):
 def test_the_readme_says_what_the_scorecard_says():
     text = readme.README.read_text("utf-8")
     assert scorecard.headlines(recorded()) in text, "run python -m benchmarks.readme"
+    contests = winners.main_contests(recorded())
     for measure, path in readme.FIGURES.items():
-        assert path.read_text("utf-8") == winners.svg(recorded(), measure), "likewise"
+        assert path.read_text("utf-8") == winners.svg(contests, measure), "likewise"
 
 
 def objective(problem, settings, controls):

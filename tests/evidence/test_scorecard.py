@@ -1,8 +1,8 @@
 """Every check of the scorecard can pass and can fail, on results that are made up for it."""
 
 import itertools
-import re
 from functools import cache
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -22,15 +22,36 @@ from d2c_lib.evidence import (
     verdicts,
     winners,
 )
-from d2c_lib.evidence.checks_of_theory import Theory
-from d2c_lib.evidence.comparisons import contest, entrants, sign_test, variance_test
-from d2c_lib.evidence.records import AWARE, FILTERED, HELD, OURS, PAPERS_DDPG, PRINTED, Records
+from d2c_lib.evidence.comparisons import contest, sign_test, variance_test
+from d2c_lib.evidence.records import (
+    AWARE,
+    FILTERED,
+    HELD,
+    NAMES,
+    OURS,
+    PAPERS_DDPG,
+    PRINTED,
+    Records,
+)
 from d2c_lib.evidence.verdicts import Finding
 from d2c_lib.tasks.examples import saddle
 
 RUN = "system", "method", "trained_at", "seed"
-TRUE = Theory((4, 2), (0.2, 0.004), 0, [-1], [1e-7], [5, 5], 0.01, (0, 0.01), 1e-6, (5, 5))
-FALSE = Theory((2, 2), (0.2, 0.2), 0.1, [1], [0.1], [5, 9], 0.75, (0.5, 0.5), 0.5, (9, 9))
+# What each check of the theory would measure if the paper's claim were true, and if it were false.
+MEASURED = {
+    "loss_orders": ((4, 2), (2, 2)),
+    "printed_gain_error": (0.004, 0.2),
+    "gauss_newton_mismatch": (0, 0.1),
+    "slopes": ([-1], [1]),
+    "descents": (
+        ([1e-7], [SimpleNamespace(cost=5)] * 2),
+        ([0.1], [SimpleNamespace(cost=5), SimpleNamespace(cost=9)]),
+    ),
+    "contraction": (0.01, 0.75),
+    "jacobian_errors": ((0, 0.01), (0.5, 0.5)),
+    "hessian_error": (1e-6, 0.5),
+    "replanned": ((5, 5), (9, 9)),
+}
 LUCK = np.random.default_rng(0).uniform(1, 2, 20)  # each episode's, shared by all controllers
 
 
@@ -90,10 +111,16 @@ def test_each_experimental_claim_follows_the_results(true, verdict):
     assert found == dict.fromkeys(found, [verdict] * 2) and len(found) > 12
 
 
-def test_each_theorem_follows_the_measurements():
-    for theory, verdict in (TRUE, verdicts.YES), (FALSE, verdicts.NO):
-        found = [*theorems.claims(theory), theorems.global_by_replanning(theory)]
-        assert {finding.verdict for claim in found for finding in claim.findings} == {verdict}
+def make_theory(monkeypatch, true):
+    for name, values in MEASURED.items():
+        monkeypatch.setattr(checks_of_theory, name, lambda *_, value=values[not true]: value)
+
+
+@pytest.mark.parametrize(("true", "verdict"), [(True, verdicts.YES), (False, verdicts.NO)])
+def test_each_theorem_follows_the_measurements(monkeypatch, true, verdict):
+    make_theory(monkeypatch, true)
+    found = [finding.verdict for claim in theorems.claims() for finding in claim.findings]
+    assert found == [verdict] * 12
 
 
 def test_the_gradient_that_judges_stationarity_is_the_true_one():
@@ -151,11 +178,6 @@ def test_cost_decides_and_the_error_is_told_beside_it():
     records = in_noise(noise_row("fish", OURS, 3, error=1), noise_row("fish", "PPO", 2, error=2))
     finding = claims.robust(records, claims.BOOKS)
     assert (finding.verdict, finding.by_error.verdict) == (verdicts.NO, verdicts.YES)
-    (row,) = charts.league(entrants(records, OURS), entrants(records, "PPO"))
-    assert (row["by cost"].split(), row["by terminal error"].split()) == (
-        ["1", "lost"],
-        ["1", "won"],
-    )
 
 
 def test_replanning_is_not_credited_with_beating_rl_that_was_not_run():
@@ -195,7 +217,7 @@ def test_a_contest_takes_each_sides_best_run_on_the_episodes_that_both_ran():
     short["costs"] = short["costs"][:8]
     lost = [noise_row("fish", method, np.inf, level=0.8) for method in (OURS, "PPO")]
     records = in_noise(short, noise_row("fish", "PPO", 4), noise_row("fish", "PPO", 1), *lost)
-    weak, strong = contest(entrants(records, OURS), entrants(records, "PPO")).itertuples()
+    weak, strong = contest(records.entrants(OURS), records.entrants("PPO")).itertuples()
     assert (weak.level, weak.ratio, weak.outcome) == (0.1, pytest.approx(3), False)
     assert np.isnan(strong.ratio) and strong.outcome is None
 
@@ -205,12 +227,13 @@ def test_the_race_is_to_a_cost_that_most_seeds_of_both_sides_reach():
     assert (
         findings.to_reach(records, "fish", OURS, 110).seconds.tolist() == [1e3] * 2 + [np.inf] * 2
     )
-    lead = findings.leads(records, OURS, ["PPO"], ["fish"])["fish"]
-    assert lead == ("PPO", pytest.approx(1e-3), pytest.approx(1e3))
+    lead = findings.leads(records, OURS, ["PPO"]).loc["fish"]
+    assert lead.tolist() == ["PPO", pytest.approx(1e-3), pytest.approx(1e3)]
 
 
-def test_the_scorecard_has_one_link_a_claim_and_can_list_one_verdict():
-    groups = scorecard.groups(FALSE, world(True))
+def test_the_scorecard_has_one_link_a_claim_and_can_list_one_verdict(monkeypatch):
+    make_theory(monkeypatch, False)
+    groups = scorecard.groups(world(True))
     page = scorecard.html(groups)
     count = sum(map(len, groups.values()))
     assert page.count("<details>") == page.count("<a ") == count == 28
@@ -220,26 +243,41 @@ def test_the_scorecard_has_one_link_a_claim_and_can_list_one_verdict():
         scorecard.html(groups, "true")
 
 
-def test_the_figure_of_winners_draws_only_the_runs_that_were_made():
-    rows = [noise_row("fish", "PPO", 2, level=level, trained_at=0.3) for level in (0.1, 0.3, 0.4)]
-    rows += [noise_row("fish", OURS, 1), noise_row("fish", OURS, 8, level=0.3)]
-    picture = winners.svg(in_noise(*rows), "cost")
-    ElementTree.fromstring(picture)
-    cells = re.findall(r'fill="(#\w+)"( stroke)?[^>]*/>\n<text[^>]*>([\d.]+)<', picture)
-    assert cells == [(winners.FILLS[True], "", ".50"), (winners.FILLS[False], " stroke", "4.0")]
-    assert AWARE not in picture
+def test_the_figure_of_winners_joins_like_levels_and_draws_only_the_runs_that_were_made():
+    costs = {0.05: 1, 0.1: 1, 0.2: 2, 0.4: 8, 0.8: 8}
+    rows = [noise_row("fish", OURS, cost, level=level, error=1) for level, cost in costs.items()]
+    rows += [noise_row("fish", "PPO", 2, level=level) for level in (0.05, 0.1, 0.2, 0.3, 0.4)]
+    contests = winners.main_contests(in_noise(*rows))
+
+    def bars(measure):
+        """The first level of each, the number of levels and the word."""
+        parts = list(ElementTree.fromstring(winners.svg(contests, measure)))
+        assert [part.text for part in parts if part.text in NAMES.values()] == ["fish"]
+        return [
+            (
+                round((float(bar.get("x")) - winners.LEFT) / winners.WIDTH),
+                round(float(bar.get("width")) / winners.WIDTH),
+                word.text,
+            )
+            for bar, word in itertools.pairwise(parts)
+            if bar.get("fill") in winners.FILLS.values()
+        ]
+
+    assert bars("cost") == [(0, 2, "D2C"), (2, 1, "tie"), (4, 1, "RL")]
+    assert bars("error") == [(0, 3, "D2C"), (4, 1, "D2C")]
 
 
-def test_the_finding_on_noise_tells_the_losses_and_a_lead_that_needs_a_faster_rate():
-    def told(*rows):
-        noise = in_noise(noise_row("fish", "PPO", 2), noise_row("material", "PPO", 2), *rows).noise
-        return scorecard.headlines(world(True)._replace(noise=noise))
+def test_the_finding_on_noise_tells_the_losses_and_what_is_left_at_equal_rates():
+    def told(held):
+        costs = {OURS: (1, 4), AWARE: (1, 1), "PPO": (2, 2)}
+        rows = [noise_row("fish", HELD, held)]
+        for method, (fish, material) in costs.items():
+            rows += [noise_row("fish", method, fish), noise_row("material", method, material)]
+        return scorecard.headlines(world(True)._replace(noise=in_noise(*rows).noise))
 
-    plain = noise_row("fish", OURS, 1), noise_row("material", OURS, 4)
-    assert told(*plain).endswith("on the fish, and loses on the material.\n")
-    assert told(*plain).count("\n") == 5
-    assert "on the fish by reacting more often," in told(*plain, noise_row("fish", HELD, 4))
-    assert "reacting" not in told(*plain, noise_row("fish", HELD, 1))
+    assert "RL on the fish, and more on the material." in told(4)
+    assert "less on the fish and the material." in told(4)
+    assert told(4).endswith("on no system.\n") and told(1).endswith("on the fish.\n")
 
 
 def test_labels_stand_at_the_last_finite_point_and_apart():

@@ -1,9 +1,12 @@
 """What the chapter on speed and the README make of a benchmark's record."""
 
+import math
+
 import pytest
 
 from benchmarks import readme
 from d2c_lib.evidence import speed
+from d2c_lib.evidence.records import NAMES
 from d2c_lib.experiments.results import Result
 
 
@@ -21,43 +24,28 @@ def record():
         {"task": task, "solver": solver, "to_limit": t, "cost": 1000.0 + i, "steps": 7}
         | {"whole": 2 * (t or 0), "floor": (t or 0) * (0.5 if task == "material" else 1.6)}
         | {"megabytes": 100.0 + i}
-        for task in speed.NAMES
+        for task in NAMES
         for solver in times
         for i, t in enumerate(odd.get((task, solver), times[solver]))
     ]
-    growth = [{"axis": "a", "size": n, "seconds": n**3, "megabytes": n} for n in (1, 2, 4)]
-    tables = {"race": race, "growth": growth, "passes": [{"task": "fish", "seconds": 0.5}]}
-    return Result({}, 0, tables | {"trials": []}, parameters={"cap": 20})
+    return Result({}, 0, {"race": race})
 
 
 def test_a_solver_that_misses_shows_the_cost_that_it_reached(record):
-    assert speed.race(record)[4] == {
-        "task": "fish",
-        speed.ONE: "4.0",
-        speed.TWO: "2.0",
-        speed.PEER: "missed, at 1,001 (1 of 3)",
-        speed.PAPER: "missed, at 1,000",
-    }
+    solvers = speed.ONE, speed.TWO, speed.PEER, speed.PAPER
+    assert [speed.entry(record, "fish", solver) for solver in solvers] == [
+        "4.0",
+        "2.0",
+        "missed, at 1,001 (1 of 3)",
+        "missed, at 1,000",
+    ]
     assert speed.entry(record, "material", speed.PEER) == "6.0 (2 of 3)"
 
 
-def test_the_words_follow_the_record_when_d2c_loses(record):
-    assert speed.comparison(record, speed.TWO) == (
-        "Crocoddyl takes between 0.50 times as long on the pendulum, and at least 10 times as long "
-        "on the fish."
-    )
-
-
-def test_a_run_that_gave_up_counts_for_no_more_time_than_it_took(record):
-    speed.runs(record, "fish", speed.PAPER)[0]["ran"] = 3
-    assert speed.lead(record, "fish", speed.TWO, speed.PAPER) == (1.5, True)
-
-
-def test_whole_solves_and_growth(record):
-    assert list(speed.whole_solves(record, speed.TWO)[4].values()) == pytest.approx(
-        ["fish", 4, 8, 7, 1.25, 2, 102, None]
-    )
-    assert speed.power(record, "a") == pytest.approx(3)
+def test_medians_keep_the_tasks_order_and_count_a_miss_as_endless(record):
+    peer = speed.medians(record, speed.PEER)
+    assert list(peer.to_limit.items()) == list(zip(NAMES, [1, 6, 6, 6, math.inf, 6], strict=True))
+    assert speed.medians(record, speed.TWO).loc["fish", ["whole", "floor"]].tolist() == [4, 3.2]
 
 
 def test_the_readme_agrees_with_the_record(record):

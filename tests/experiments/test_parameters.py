@@ -67,4 +67,4 @@ def test_papermill_coerces_values_and_refuses_a_misspelt_name(tmp_path):
 
     failed = subprocess.run([*command, "-p", "nosie", "0.3"], capture_output=True, text=True)
     assert failed.returncode != 0
-    assert "unknown parameter 'nosie': did you mean 'noise'?" in failed.stderr
+    assert "unknown parameter 'nosie'. Did you mean 'noise'?" in failed.stderr

@@ -19,6 +19,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from d2c_lib.checks import choice
 from d2c_lib.experiments.results import KEYS, Result, provenance
 
 __all__ = ["PROFILES", "Run", "expand", "names", "perform"]
@@ -37,7 +38,7 @@ class Run:
     variant: str = ""
     options: dict[str, Any] = field(default_factory=dict)  # budgets and settings, as JSON
     expected_seconds: float = 10.0  # on one core, for the dry run
-    priority: float = 0.0  # lower runs first
+    priority: float = 0.0  # lower runs first; among equals, the lower seed
     study: str = ""  # set by `expand`
 
     @property
@@ -79,12 +80,11 @@ def module(study: str) -> ModuleType:
 
 
 def expand(profile: str, studies: Sequence[str] = (), **choices: Sequence[Any]) -> list[Run]:
-    """The runs of some studies (default: all), most useful first.
+    """The runs of some studies (default: all). First seeds come first, to cover the most ground.
 
     `choices` narrow them, as in `system=["pendulum"], seed=[0, 1]`; an empty one allows all.
     """
-    if profile not in PROFILES:
-        raise ValueError(f"unknown profile {profile!r}; choose from {', '.join(PROFILES)}")
+    choice("profile", profile, PROFILES)
     runs = [
         replace(run, study=study)
         for study in dict.fromkeys(studies or names())
@@ -104,13 +104,15 @@ def expand(profile: str, studies: Sequence[str] = (), **choices: Sequence[Any]) 
                     f"choose from {', '.join(map(str, offered))}"
                 )
         runs = [run for run in runs if not wanted or getattr(run, key) in wanted]
-    return sorted(runs, key=lambda run: run.priority)
+    return sorted(runs, key=lambda run: (run.priority, run.seed))
 
 
 def perform(run: Run, folder: Path) -> Result:
     """Do one run in this process, and stamp its result with how it was made."""
-    study, made_with = module(run.study), provenance()
-    wall, cpu = time.perf_counter(), time.process_time()
+    study = module(run.study)
+    made_with = provenance()
+    wall = time.perf_counter()
+    cpu = time.process_time()
     result = study.compute(run, folder)
     return replace(
         result,

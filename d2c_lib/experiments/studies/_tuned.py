@@ -1,24 +1,12 @@
-"""Our settings for RL on each system, tuned on seeds from 100 up, which are not recorded."""
+"""Our settings for RL on each system, tuned on seeds from 100 up, which are not recorded.
 
-from typing import Any, NamedTuple
+A recipe holds changes to `Settings`, and up to three more keys: the simulator's "steps" in the
+book's profile, roughly their "seconds", and the "span", the share of the bound that actions cover.
+"""
 
 TUNING = 47, 23  # the trial runs that chose them, and their CPU minutes in all
 
-
-class Recipe(NamedTuple):
-    settings: dict[str, Any]  # changes to `Settings`
-    steps: int  # of the simulator, in the book's profile
-    seconds: float  # roughly, for the dry run
-    span: float = 1.0  # the share of the system's bound that actions cover
-
-
-def _recipe(
-    base: dict[str, Any], steps: float, seconds: float, span: float = 1.0, **own: Any
-) -> Recipe:
-    return Recipe(base | own, int(steps), seconds, span)
-
-
-_ALL = {"layers": [64, 64], "normalise": True, "decay": 1.0, "gradual": True}
+_ALL: dict = {"layers": [64, 64], "normalise": True, "decay": 1.0, "gradual": True}
 _LONG = _ALL | {"episodes": 32, "hold": 10, "learning_rate": 2e-3}
 _ON_POLICY = _LONG | {"batch_size": 760, "epochs": 4, "gamma": 0.995}
 _SHORT = _ALL | {"layers": [32, 32], "episodes": 128, "batch_size": 1280, "learning_rate": 6e-3}
@@ -45,11 +33,11 @@ _LEARNED_SIGMA = _ON_POLICY | {
     "idle_return": 5,
 }
 
-_PPO = {
-    "pendulum": _recipe(
+PPO = {
+    "pendulum": dict(
         _SHORT,
-        4e5,
-        10,
+        steps=4e5,
+        seconds=10,
         angles=[0],
         gradual=False,
         terminal_knee=0.02,
@@ -57,10 +45,10 @@ _PPO = {
         gamma=0.99,
         idle_return=30,
     ),
-    "cartpole": _recipe(
+    "cartpole": dict(
         _SHORT,
-        2.5e6,
-        75,
+        steps=2.5e6,
+        seconds=75,
         layers=[64, 64],
         angles=[1],
         hold=2,
@@ -72,10 +60,10 @@ _PPO = {
         learning_rate=3.5e-3,
         decay=1.3,
     ),
-    "swimmer6": _recipe(
+    "swimmer6": dict(
         _ON_POLICY,
-        6e6,
-        90,
+        steps=6e6,
+        seconds=90,
         exploration=[0.6, 0.12],
         batch_size=576,
         epochs=5,
@@ -83,12 +71,12 @@ _PPO = {
         idle_return=30,
         learning_rate=1.5e-3,
     ),
-    "fish": _recipe(_LEARNED_SIGMA, 8e6, 130, exploration=[0.35, 0.35]),
-    "swimmer3": _recipe(_ON_POLICY, 3e6, 35, exploration=[0.25, 0.04]),
-    "material": _recipe(
+    "fish": dict(_LEARNED_SIGMA, steps=8e6, seconds=130, exploration=[0.35, 0.35]),
+    "swimmer3": dict(_ON_POLICY, steps=3e6, seconds=35, exploration=[0.25, 0.04]),
+    "material": dict(
         _SHORT,
-        1.5e4,
-        30,
+        steps=1.5e4,
+        seconds=30,
         episodes=1,
         patches=True,
         gradual=False,
@@ -101,23 +89,23 @@ _PPO = {
     ),
 }
 # DDPG, TD3 and SAC share their settings.
-_OTHERS = {
-    "swimmer3": _recipe(_OFF_POLICY, 4e5, 20, span=0.4),
-    "swimmer6": _recipe(_OFF_POLICY, 3e5, 15, span=0.7, exploration=[0.2, 0.08]),
-    "fish": _recipe(
+OTHERS = {
+    "swimmer3": dict(_OFF_POLICY, steps=4e5, seconds=20, span=0.4),
+    "swimmer6": dict(_OFF_POLICY, steps=3e5, seconds=15, span=0.7, exploration=[0.2, 0.08]),
+    "fish": dict(
         _OFF_POLICY,
-        8e5,
-        30,
+        steps=8e5,
+        seconds=30,
         span=0.35,
         exploration=[0.2, 0.06],
         updates=1 / 16,
         learning_rate=1e-3,
         n_steps=5,
     ),
-    "pendulum": _recipe(
+    "pendulum": dict(
         _OFF_POLICY,
-        4e4,
-        30,
+        steps=4e4,
+        seconds=30,
         angles=[0],
         hold=1,
         episodes=10,
@@ -131,10 +119,10 @@ _OTHERS = {
         annealing=0.8,
         warm_up=600,
     ),
-    "cartpole": _recipe(
+    "cartpole": dict(
         _OFF_POLICY,
-        1e5,
-        15,
+        steps=1e5,
+        seconds=15,
         angles=[1],
         hold=3,
         batch_size=128,
@@ -150,7 +138,3 @@ _OTHERS = {
         exploration_dt=3,
     ),
 }
-
-
-def recipe(system: str, method: str) -> Recipe:
-    return (_PPO if method == "ppo" else _OTHERS)[system]

@@ -13,25 +13,20 @@ from d2c_lib.feedback.mpc import MPC
 from d2c_lib.tasks.suite import RECIPES, suite_problem
 
 EPISODE = 1000  # steps, in every task of the suite; each earns a reward of at most 1
-# Mean returns of three seeds, after so many environment steps. They are from the folder `results`
-# of github.com/nicklashansen/tdmpc2, which goes with Hansen, Su and Wang, "TD-MPC2" (2024).
-TASKS = ("walker-walk", "walker-run", "cheetah-run", "cartpole-swingup", "hopper-stand")
-PUBLISHED = {
-    ("SAC", 100_000): dict(zip(TASKS, (708, 340, 310, 835, 2), strict=True)),
-    ("SAC", 1_000_000): dict(zip(TASKS, (957, 635, 730, 839, 302), strict=True)),
-    ("TD-MPC2", 1_000_000): dict(zip(TASKS, (980, 842, 844, 876, 954), strict=True)),
+# The tasks, and roughly the CPU time of an episode of each, for the dry run.
+SECONDS = {
+    "walker-walk": 15,
+    "walker-run": 120,
+    "cheetah-run": 25,
+    "cartpole-swingup": 3,
+    "hopper-stand": 55,
 }
-SEEDS = 5  # in the book profile
-SECONDS = dict(zip(TASKS, (15, 120, 25, 3, 55), strict=True))  # of CPU time, for the dry run
 
 
 def runs(profile: str) -> Iterator[Run]:
-    if profile == "quick":
-        yield Run("cartpole-swingup", "mpc", expected_seconds=SECONDS["cartpole-swingup"])
-        return
-    for name in TASKS:
-        for seed in range(SEEDS if profile == "book" else 50):
-            yield Run(name, "mpc", seed, expected_seconds=SECONDS[name], priority=seed / 9)
+    for name in ["cartpole-swingup"] if profile == "quick" else SECONDS:
+        for seed in range({"quick": 1, "book": 5, "paper": 50}[profile]):
+            yield Run(name, "mpc", seed, expected_seconds=SECONDS[name])
 
 
 def episode(name: str, seed: int, threads: int | None = None, steps: int = EPISODE) -> Result:

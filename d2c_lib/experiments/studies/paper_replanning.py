@@ -9,15 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from d2c_lib.checks import Array
-from d2c_lib.experiments.protocol import LEVELS, SMALL, as_printed, bound, noise_tests
+import d2c_lib as d2c
+from d2c_lib.experiments import protocol
 from d2c_lib.experiments.results import Result
 from d2c_lib.experiments.studies import Run
 from d2c_lib.feedback.replanning import Replanning
-from d2c_lib.policy import Policy
-from d2c_lib.problems.problem import Problem
-from d2c_lib.solver import solve
-from d2c_lib.tasks import TASKS, task
 
 REPLANS = 5
 
@@ -25,10 +21,10 @@ REPLANS = 5
 class PaperReplanner(Replanning):
     """Each replan starts from what the policy in force would do, and knows the shared bound."""
 
-    _policy: Policy
+    _policy: d2c.Policy
 
-    def __init__(self, problem: Problem, policy: Policy) -> None:
-        self.problem = problem.within(bound(problem.name))
+    def __init__(self, problem: d2c.Problem, policy: d2c.Policy) -> None:
+        self.problem = problem.within(protocol.bound(problem.name))
         self._first = policy
         self.reset()
 
@@ -36,28 +32,31 @@ class PaperReplanner(Replanning):
         super().reset()
         self._policy = self._first
 
-    def _due(self, t: int, x: Array) -> bool:
+    def _due(self, t: int, x: np.ndarray) -> bool:
         return t - self._began >= self.problem.horizon / (REPLANS + 1)
 
-    def _solve(self, t: int, x: Array) -> tuple[Policy, int]:
+    def _solve(self, t: int, x: np.ndarray) -> tuple[d2c.Policy, int]:
         rest = self.problem.tail(t, x)
-        old, age = self._policy, t - self._began
+        old = self._policy
+        age = t - self._began
         ahead = old.controls[None, age:], old.states[age:], old.gains[age:]
         guess = np.nan_to_num(rest.system.closed_loop(x, *ahead)[1][0])  # NaN, once it diverges
-        solution = solve(rest, t, initial_controls=guess, **as_printed(rest.name))
+        solution = d2c.solve(rest, t, initial_controls=guess, **protocol.as_printed(rest.name))
         return solution.policy, solution.iterations
 
 
 def runs(profile: str) -> Iterator[Run]:
-    # On a large system one episode takes minutes.
-    for system in TASKS if profile == "paper" else SMALL:
-        options = {"episodes": {"quick": 1, "book": 20, "paper": 100}[profile]}
+    options = {"episodes": {"quick": 1, "book": 20, "paper": 100}[profile]}
+    for system in d2c.TASKS if profile == "paper" else protocol.SMALL:
         yield Run(system, "paper", options=options, expected_seconds=5 * options["episodes"])
+    if profile == "book":  # An episode takes minutes, and six are the fewest that can win a test.
+        few = {"episodes": 6, "levels": [0.3]}
+        yield Run("swimmer3", "paper", options=few, expected_seconds=900)
 
 
 def compute(run: Run, folder: Path) -> Result:
-    problem = task(run.system)
-    controller = PaperReplanner(problem, solve(problem, run.seed, **as_printed(run.system)).policy)
-    tests = run.options["episodes"], LEVELS[1:]
-    rows, arrays = noise_tests(problem, controller, "paper replanning", *tests, channel="control")
-    return Result({}, problem.system.steps, {"noise": rows}, arrays)
+    problem = d2c.task(run.system)
+    policy = d2c.solve(problem, run.seed, **protocol.as_printed(run.system)).policy
+    terms = {"levels": protocol.LEVELS[1:], "channels": ["control"]} | run.options
+    controllers = {"paper replanning": PaperReplanner(problem, policy)}
+    return protocol.noise_tests(problem, controllers, **terms)

@@ -1,6 +1,7 @@
 """RL trained under process noise, for as many steps as it gets without."""
 
 from collections.abc import Iterator
+from itertools import product
 
 from d2c_lib.experiments.protocol import CHANNELS, SMALL, TRAINED_AT
 from d2c_lib.experiments.studies import Run
@@ -11,15 +12,14 @@ __all__ = ["compute", "runs"]
 
 
 def runs(profile: str) -> Iterator[Run]:
-    quick = profile == "quick"
-    learners = [(system, "ppo") for system in TASKS[:5]] + [("pendulum", "ddpg")]
-    for system, method in learners[:1] if quick else learners:
-        for level in TRAINED_AT[:1] if quick else TRAINED_AT:
-            for seed in range(1 if quick else 3):
-                names = {"noise": level, "seed": seed, "priority": 1.5 + seed}
-                variant = "control" if method == "ppo" else "tuned"
-                yield tuned(profile, system, method, variant=variant, **names)
-    for system in SMALL[:1] if quick else SMALL:
+    if profile == "quick":
+        yield tuned(profile, "pendulum", "ppo", variant="control", noise=0.1)
         for channel in CHANNELS:
-            for rank, level in enumerate((0.1,) if quick else (0.1, 0.2, 0.05)):
-                yield as_the_paper(profile, system, variant=channel, noise=level, priority=7 + rank)
+            yield as_the_paper(profile, "pendulum", variant=channel, noise=0.1)
+        return
+    for level, seed in product(TRAINED_AT, range(3)):
+        for system in TASKS:
+            yield tuned(profile, system, "ppo", variant="control", noise=level, seed=seed)
+        yield tuned(profile, "pendulum", "ddpg", variant="tuned", noise=level, seed=seed)
+    for system, channel, level in product(SMALL, CHANNELS, (0.05, 0.1, 0.2)):
+        yield as_the_paper(profile, system, variant=channel, noise=level)

@@ -5,22 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from d2c_lib.experiments.protocol import (
-    EPISODES,
-    SECONDS,
-    SMALL,
-    as_printed,
-    noise_tests,
-    thinned,
-)
+import d2c_lib as d2c
+from d2c_lib.experiments import protocol
 from d2c_lib.experiments.results import Result
 from d2c_lib.experiments.studies import Run
-from d2c_lib.ilqr.monitor import Iteration
-from d2c_lib.problems.problem import Problem
-from d2c_lib.solver import Solution, solve
-from d2c_lib.tasks import TASKS, task
 
 # CPU seconds for the paper's algorithm, from the first seed and from each of the others. The
 # paper's own longest run takes 186.
@@ -29,51 +17,45 @@ CAP = 150
 
 
 def runs(profile: str) -> Iterator[Run]:
-    seeds = {"quick": (2, 1), "book": (16, 3), "paper": (16, 16)}[profile]
-    for system in SMALL if profile == "quick" else TASKS:
-        for method, count, slower in zip(("ilqr", "paper"), seeds, (1, 100), strict=True):
-            for seed in range(count):
-                options = {"seconds": 3600} if profile == "paper" else {}
-                if (profile, method, seed) == ("book", "paper", 0):
-                    options = {"seconds": LONG_CAP}
-                seconds = 5 + min(slower * SECONDS[system], options.get("seconds", CAP))
-                yield Run(system, method, seed, options=options, expected_seconds=seconds)
-
-
-def timed(problem: Problem, seed: int, cap: float, **options: Any) -> tuple[Solution, list, float]:
-    """A solve, its curve, and its whole time. Time is CPU time, as it is for RL."""
-    solve(task("pendulum"), max_iterations=1)  # so that loading compiled code is not timed
-    start, curve = time.process_time(), []
-
-    def note(iteration: Iteration, *_: Any) -> bool:
-        curve.append(iteration._asdict() | {"seconds": time.process_time() - start})
-        return curve[-1]["seconds"] > cap
-
-    solution = solve(problem, seed, callback=note, **options)
-    seconds = time.process_time() - start
-    return solution, [solution.history[0]._asdict() | {"seconds": 0.0}, *curve], seconds
+    ours, theirs = {"quick": (2, 1), "book": (16, 3), "paper": (16, 16)}[profile]
+    options = {"seconds": 3600} if profile == "paper" else {}
+    for system in protocol.SMALL if profile == "quick" else d2c.TASKS:
+        seconds = protocol.SECONDS[system]
+        for seed in range(ours):
+            yield Run(system, "ilqr", seed, options=options, expected_seconds=5 + seconds)
+        for seed in range(theirs):
+            cap = {"seconds": LONG_CAP} if profile == "book" and seed == 0 else options
+            expected = 5 + min(100 * seconds, cap.get("seconds", CAP))
+            yield Run(system, "paper", seed, options=cap, expected_seconds=expected)
 
 
 def compute(run: Run, folder: Path) -> Result:
-    problem, options, cap = task(run.system), {}, np.inf
-    if run.method == "paper":
-        options = as_printed(run.system)
-        cap = run.options.get("seconds", CAP)
-    solution, curve, seconds = timed(problem, run.seed, cap, **options)
+    """Time is CPU time, as it is for RL."""
+    problem = d2c.task(run.system)
+    printed = run.method == "paper"
+    options = protocol.as_printed(run.system) if printed else {}
+    curve = []
+
+    def note(iteration: d2c.Iteration, *_: Any) -> bool:
+        curve.append(iteration._asdict() | {"seconds": time.process_time() - start})
+        return printed and curve[-1]["seconds"] > run.options.get("seconds", CAP)
+
+    d2c.solve(d2c.task("pendulum"), max_iterations=1)  # so that loading compiled code is not timed
+    start = time.process_time()
+    solution = d2c.solve(problem, run.seed, callback=note, **options)
+    seconds = time.process_time() - start
+    curve.insert(0, solution.history[0]._asdict() | {"seconds": 0.0})
     policy = solution.policy
-    summary = {
-        key: getattr(solution, key)
-        for key in ("cost", "terminal_error", "status", "iterations", "steps")
-    }
-    summary |= {
+    result = Result({}, problem.system.steps)
+    if printed:  # its plans are slow to make, so they meet the noise here
+        policy.save(folder / "policy.npz")
+        result = protocol.noise_tests(problem, {"paper": policy}, protocol.EPISODES[run.system])
+    result.summary = protocol.fields_of(solution) | {
         "seconds": seconds,
         "plan_seconds": curve[-1]["seconds"],
         "controls": policy.controls.size,
         "gains": policy.gains.size,
     }
-    tables, arrays = {"curve": curve}, {"path": thinned(policy.states)}
-    if run.method == "paper":  # its plans are slow to make, so they meet the noise here
-        policy.save(folder / "policy.npz")
-        tables["noise"], episodes = noise_tests(problem, policy, "paper", EPISODES[run.system])
-        arrays |= episodes
-    return Result(summary, problem.system.steps, tables, arrays)
+    result.tables["curve"] = curve
+    result.arrays["path"] = protocol.thinned(policy.states)
+    return result
