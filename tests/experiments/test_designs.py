@@ -24,7 +24,7 @@ def test_a_held_design_changes_its_control_at_ppos_rate_and_still_does_the_task(
 def test_the_papers_replanning_replans_five_times_and_keeps_an_optimal_plan():
     problem = d2c.task("pendulum", threads=1)
     solution = d2c.solve(problem, **as_printed("pendulum"))
-    trials = d2c.evaluate(problem, PaperReplanner(problem, solution.policy), episodes=2)
+    trials = d2c.evaluate(problem, PaperReplanner(problem, solution.policy, 5), episodes=2)
     for replans in trials.replans:
         assert [replan.t for replan in replans if replan.accepted] == [5, 10, 15, 20, 25]
     assert trials.cost == pytest.approx(np.full(2, solution.cost), rel=0.01)
@@ -33,7 +33,7 @@ def test_the_papers_replanning_replans_five_times_and_keeps_an_optimal_plan():
 @pytest.mark.slow
 def test_the_papers_replanning_meets_its_recorded_episodes():
     problem = d2c.task("cartpole", threads=1)
-    controller = PaperReplanner(problem, d2c.solve(problem, **as_printed("cartpole")).policy)
+    controller = PaperReplanner(problem, d2c.solve(problem, **as_printed("cartpole")).policy, 5)
     (record,) = results.load("paper_replanning", system="cartpole")
     costs = record.arrays[episodes_key("paper replanning", "control", 0.3)][1]
     assert trials_at(problem, controller, "control", 0.3, 2).cost == pytest.approx(costs[:2], 0.02)
