@@ -13,7 +13,7 @@ from d2c_lib.files import atomic_write
 README = Path(__file__).parent.parent / "README.md"
 FIGURES = {key: README.parent / "book" / f"winners-{key}.svg" for key in ("cost", "error")}
 _TABLE = re.compile(r"^\| Task \| States \|.*\n(?:\|.*\n)+", re.MULTILINE)
-_FINDINGS = re.compile(r"(?<=## Findings\n\n)(?:- .*\n)+")
+_FINDINGS = re.compile(r"^- \*\*Theory\.\*\* .*\n(?:- .*\n)+", re.MULTILINE)
 
 
 def table(record: Result) -> str:

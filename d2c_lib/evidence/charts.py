@@ -34,10 +34,10 @@ def against_noise(
     sides: Mapping[str, pd.DataFrame], system: str, measure: str = "cost", height: int = 300
 ) -> Figure:
     """Each side's best median. A line ends where half of the episodes diverge."""
-    title = NAMES[system].capitalize()
-    fig = figure("noise (%)", MEASURES[measure], title=title, logy=True, height=height)
+    title = f"{NAMES[system].capitalize()}: {MEASURES[measure]}"
+    fig = figure("noise (%)", "", title=title, logy=True, height=height)
     for name, rows in sides.items():
         own = best(rows[rows.system == system], measure)
         values = own[measure].replace(np.inf, np.nan)
         fig.line(100 * own.level, values, name, color=COLOURS.get(name), markers=True)
-    return labelled(fig)
+    return labelled(fig).update_xaxes(tickvals=[0, 50, 100])

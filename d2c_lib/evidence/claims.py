@@ -24,6 +24,10 @@ from d2c_lib.experiments.protocol import SMALL
 from d2c_lib.tasks import TASKS
 
 MUCH = 1.25  # the factor that parts "far better" and "greatly" from "comparable" and "no better"
+CAPS = (
+    " The paper's algorithm ran to its own stopping rule from its first seed. Its other two had "
+    "150 s, which cut most of them short on the swimmers and the fish."
+)
 DETAIL = "experiments_in_detail"
 
 
@@ -88,7 +92,7 @@ def _each(
     "D2C is orders of magnitude faster than RL",
     "D2C learns the optimal policy orders of magnitude faster than the RL methods",
     "§V-B, Table I",
-    "The strongest rival that learned takes 100 times as long to a cost that both reach.",
+    "The strongest rival that learned takes 100 times as long to a cost that both reach." + CAPS,
     "09_training_efficiency#cell-leads",
 )
 def faster(records: Records, side: Side) -> Finding:
@@ -100,7 +104,7 @@ def faster(records: Records, side: Side) -> Finding:
     "RL needs fewer simulator steps on the swimmers and fish",
     "the data efficiency of DDPG seems better (in the swimmers and fish)",
     "Appendix",
-    "The strongest rival that learned takes fewer steps to a cost that both reach.",
+    "The strongest rival that learned takes fewer steps to a cost that both reach." + CAPS,
     "09_training_efficiency#cell-leads",
 )
 def frugal(records: Records, side: Side) -> Finding:
@@ -182,7 +186,7 @@ def stable(records: Records, side: Side) -> Finding:
     "their training variance is still much higher than D2C",
     "§V-D, Table I",
     "By an F-test, the terminal error varies less than that of the strongest rival that learned "
-    "and has three seeds or more.",
+    "and has three seeds or more." + CAPS,
     "10_reliability#cell-spread",
 )
 def steadier(records: Records, side: Side) -> Finding:
@@ -199,7 +203,7 @@ def steadier(records: Records, side: Side) -> Finding:
     "D2C always finds the same policy",
     "D2C always results in the same policy (with a very small variance)",
     "§V-D, Fig. 6",
-    "The seeds' costs lie within 2% of each other.",
+    "The seeds' costs lie within 2% of each other." + CAPS,
     "10_reliability#cell-paths",
 )
 def repeatable(records: Records, side: Side) -> Finding:
@@ -291,7 +295,7 @@ def sensors(records: Records, side: Side) -> Finding:
     "the performance of the replanned controller is far better than both D2C and the RL methods",
     "§V-C, Fig. 3",
     "At each level at which RL was tested too, the better of linear feedback and RL costs over "
-    "1.25 times as much.",
+    "1.25 times as much. The large systems have few levels and few episodes.",
     "12_replanning#cell-worth",
 )
 def replanning(records: Records, side: Side) -> Finding:

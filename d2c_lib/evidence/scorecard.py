@@ -9,7 +9,6 @@ from d2c_lib.evidence import claims, findings, theorems
 from d2c_lib.evidence.findings import named
 from d2c_lib.evidence.records import AWARE, HELD, LEARNERS, OURS, Records
 from d2c_lib.evidence.verdicts import MARKS, Claim, Finding
-from d2c_lib.experiments.studies.training import LONG_CAP
 
 SIDES = "The paper's algorithm", "Our solver"
 # Each group of experiments starts at this claim.
@@ -74,23 +73,24 @@ def headlines(records: Records) -> str:
     """The findings, as a Markdown list for the README and the first page."""
     exact = records.entrants("exact gain").system.nunique()
     leads = findings.leads(records, OURS, LEARNERS)
-    plain, aware, held = (
-        claims.paired(records.entrants(method), records.entrants(*LEARNERS))
-        for method in (OURS, AWARE, HELD)
-    )
+    rivals = records.entrants(*LEARNERS)
+    plain = claims.paired(records.entrants(OURS), rivals)
+    aware = claims.paired(records.entrants(AWARE), rivals)
+    held = claims.paired(records.entrants(HELD), records.entrants("PPO"))
     return (
         "- **Theory.** Planning as if there were no noise is nearly optimal in weak noise, given "
         f"the exact feedback gain, which we could compute on {exact} of the six systems.\n"
         "- **Optimality.** D2C finds a local minimum, not the global one that the paper promises, "
         "and replanning does not change that.\n"
-        f"- **The paper's algorithm.** Given up to {LONG_CAP // 60} minutes, its best run ends at "
-        f"a higher cost than well-tuned RL's median run on {named(findings.overtaken(records))}.\n"
+        "- **The paper's algorithm.** Run to its own stopping rule, it ends at a higher cost than "
+        f"PPO on {named(findings.overtaken(records))}, and at a lower one on the other systems.\n"
         "- **Our solver.** This book's version of D2C reaches RL's final cost "
         f"{findings.span(leads.seconds)} times sooner, but unlike RL it must be "
         "able to set the simulator's state.\n"
         "- **Noise.** At most levels of noise, our solver costs less than the best RL on "
         f"{named(plain.systems(True))}, and more on {named(plain.systems(False))}. Designed for "
-        f"the noise, it costs less on {named(aware.systems(True))}. But on {len(held.tests)} "
-        "systems it reacts more often than RL, and at RL's rate the plain solver wins on "
+        f"the noise, it wins most levels on {named(aware.systems(True))}.\n"
+        f"- **Much of that lead is reaction time.** On {len(held.tests)} systems PPO acts less "
+        "often than D2C. At PPO's rate, the plain solver wins most levels on "
         f"{named(held.systems(True))}.\n"
     )

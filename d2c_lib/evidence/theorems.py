@@ -104,12 +104,15 @@ def claims() -> Iterator[Claim]:
     )
     yield Claim(
         "shortcut",
-        "That estimate needs no matrix inverse",
+        "The Jacobians need no matrix inverse",
         "the above approximation holds good",
         "§IV-B, of taking the samples' covariance as a multiple of I",
         "With that shortcut and the same samples, the Jacobians are right to 10%.",
         "07_lls_cd#cell-shortcut",
-        _found(shortcut < 0.1, f"Their error is {shortcut:.0%}."),
+        _found(
+            shortcut < 0.1,
+            f"Their error is {shortcut:.0%}, in one draw of the samples. The chapter averages many.",
+        ),
     )
     error = checks.hessian_error()
     yield Claim(

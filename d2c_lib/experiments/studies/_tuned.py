@@ -4,7 +4,7 @@ A recipe holds changes to `Settings`, and up to three more keys: the simulator's
 book's profile, roughly their "seconds", and the "span", the share of the bound that actions cover.
 """
 
-TUNING = 47, 23  # the trial runs that chose them, and their CPU minutes in all
+TUNING = 63, 35  # the trial runs that chose them, and their CPU minutes in all
 
 _ALL: dict = {"layers": [64, 64], "normalise": True, "decay": 1.0, "gradual": True}
 _LONG = _ALL | {"episodes": 32, "hold": 10, "learning_rate": 2e-3}
