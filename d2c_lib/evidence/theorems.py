@@ -111,7 +111,7 @@ def claims() -> Iterator[Claim]:
         "07_lls_cd#cell-shortcut",
         _found(
             shortcut < 0.1,
-            f"Their error is {shortcut:.0%}, in one draw of the samples. The chapter averages many.",
+            f"Their error is {shortcut:.0%}, in one draw of samples. The chapter averages many.",
         ),
     )
     error = checks.hessian_error()

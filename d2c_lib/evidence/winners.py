@@ -9,7 +9,8 @@ from d2c_lib.evidence.comparisons import contest
 from d2c_lib.evidence.records import AWARE, LEARNERS, MEASURES, NAMES, OURS, Records
 from d2c_lib.experiments.protocol import LEVELS
 
-FILLS = {True: "#1f6fb2", None: "#70767d", False: "#c4492b"}  # each dark enough for white text
+FILLS = {True: "#1f6fb2", None: "#dfe2e6", False: "#c4492b"}
+INK = "#22272e"
 LEFT = 100  # the width of the systems' names
 WIDTH = 31  # of one level of noise
 HEIGHT = 22  # of one row
@@ -30,9 +31,9 @@ def svg(contests: Contests, measure: str, sides: Sequence[str] = ("D2C", "RL")) 
     words = {True: sides[0], None: "tie", False: sides[1]}
     title = f"Who has the lower {MEASURES[measure]}?"
     parts = [f'<text x="8" y="21" font-size="15" font-weight="bold">{title}</text>']
-    parts.append('<text x="8" y="43">at a noise of</text>')
+    parts.append('<text x="8" y="43">noise (%)</text>')
     for i, level in enumerate(LEVELS[1:]):
-        parts.append(_centred(LEFT + WIDTH * (i + 0.5), 43, f"{level:.0%}", "#22272e"))
+        parts.append(_centred(LEFT + WIDTH * (i + 0.5), 43, f"{100 * level:g}", INK))
     y = 48
     for heading, (first, second) in contests.items():
         parts.append(f'<text x="8" y="{y + 16}" font-weight="bold">{heading}</text>')
@@ -49,13 +50,14 @@ def svg(contests: Contests, measure: str, sides: Sequence[str] = ("D2C", "RL")) 
                 if outcome in FILLS:
                     size = f'width="{width - 2}" height="{HEIGHT - 3}"'
                     parts.append(f'<rect x="{x + 1}" y="{y}" {size} fill="{FILLS[outcome]}"/>')
-                    parts.append(_centred(x + width / 2, y + 14, words[outcome], "#fff"))
+                    ink = INK if outcome is None else "#fff"
+                    parts.append(_centred(x + width / 2, y + 14, words[outcome], ink))
                 x += width
             y += HEIGHT
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 356 {y + 6}" width="356" role="img" '
         f'aria-label="{title} For each system and level of noise" style="max-width:100%" '
-        'font-family="Helvetica, Arial, sans-serif" font-size="12" fill="#22272e">\n'
+        f'font-family="Helvetica, Arial, sans-serif" font-size="12" fill="{INK}">\n'
         '<rect width="100%" height="100%" rx="6" fill="#fff"/>\n' + "\n".join(parts) + "\n</svg>\n"
     )
 

@@ -4,7 +4,7 @@ A recipe holds changes to `Settings`, and up to three more keys: the simulator's
 book's profile, roughly their "seconds", and the "span", the share of the bound that actions cover.
 """
 
-TUNING = 63, 35  # the trial runs that chose them, and their CPU minutes in all
+TUNING = 47, 23  # the trial runs that chose them, and their CPU minutes in all
 
 _ALL: dict = {"layers": [64, 64], "normalise": True, "decay": 1.0, "gradual": True}
 _LONG = _ALL | {"episodes": 32, "hold": 10, "learning_rate": 2e-3}
@@ -121,20 +121,20 @@ OTHERS = {
     ),
     "cartpole": dict(
         _OFF_POLICY,
-        steps=3e5,
-        seconds=60,
+        steps=1e5,
+        seconds=15,
         angles=[1],
-        hold=1,
+        hold=3,
+        batch_size=128,
         learning_rate=3e-3,
-        gamma=1.0,
-        n_steps=6,
-        tau=0.1,
-        updates=1 / 32,
-        warm_up=3000,
-        gradual=False,
+        gamma=0.95,
+        n_steps=2,
+        tau=0.05,
+        updates=1 / 8,
+        warm_up=2000,
         terminal_knee=0.1,
-        exploration=[0.5, 0.03],
-        exploration_dt=1.5,
-        annealing=0.8,
+        idle_return=20,
+        exploration=[0.25, 0.05],
+        exploration_dt=3,
     ),
 }
