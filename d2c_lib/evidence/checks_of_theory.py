@@ -121,7 +121,7 @@ def contraction(solution: d2c.Solution) -> float:
     return float(np.sqrt(np.median(falls[1:] / falls[:-1])))
 
 
-def jacobian_errors() -> list[np.floating]:
+def jacobian_errors() -> list:
     """Relative errors of least squares and of the shortcut, in the paper's swimmer design."""
     system = d2c.task("swimmer6").system
     design = paper_jacobians("swimmer6")

@@ -63,7 +63,7 @@ class Result:
             version = content.pop("format")
             if version == FORMAT:
                 result = cls(**content)
-                result.tables = {name: _rows(c) for name, c in result.tables.items()}
+                result.tables = {name: _rows(c) for name, c in content["tables"].items()}
                 result.arrays = {k: np.array(a, dtype=float) for k, a in result.arrays.items()}
                 return result
         raise ValueError(f"{path} has result format {version}; this version reads {FORMAT}")

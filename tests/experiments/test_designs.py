@@ -14,7 +14,7 @@ from d2c_lib.experiments.studies.paper_replanning import PaperReplanner
 def test_a_held_design_changes_its_control_at_ppos_rate_and_still_does_the_task():
     problem = d2c.task("cartpole", threads=1)
     controller = designs.held(problem, designs.hold_of("cartpole"))
-    noisy = trials_at(problem, controller, "control", 0.05, 5, vectorized=True, paths=True)
+    noisy = trials_at(problem, controller, "control", 0.05, 5, paths=True)
     assert (noisy.controls[:, ::2] == noisy.controls[:, 1::2]).all() and noisy.success.all()
     free = d2c.solve(problem).cost  # holding is a constraint, so it can only cost more
     assert free < d2c.evaluate(problem, controller, episodes=1).cost[0] < 1.1 * free

@@ -6,7 +6,7 @@ book's profile, roughly their "seconds", and the "span", the share of the bound 
 
 TUNING = 47, 23  # the trial runs that chose them, and their CPU minutes in all
 
-_ALL: dict = {"layers": [64, 64], "normalise": True, "decay": 1.0, "gradual": True}
+_ALL = {"layers": [64, 64], "normalise": True, "decay": 1.0, "gradual": True}
 _LONG = _ALL | {"episodes": 32, "hold": 10, "learning_rate": 2e-3}
 _ON_POLICY = _LONG | {"batch_size": 760, "epochs": 4, "gamma": 0.995}
 _SHORT = _ALL | {"layers": [32, 32], "episodes": 128, "batch_size": 1280, "learning_rate": 6e-3}
@@ -33,7 +33,7 @@ _LEARNED_SIGMA = _ON_POLICY | {
     "idle_return": 5,
 }
 
-PPO = {
+PPO: dict = {
     "pendulum": dict(
         _SHORT,
         steps=4e5,
@@ -89,7 +89,7 @@ PPO = {
     ),
 }
 # DDPG, TD3 and SAC share their settings.
-OTHERS = {
+OTHERS: dict = {
     "swimmer3": dict(_OFF_POLICY, steps=4e5, seconds=20, span=0.4),
     "swimmer6": dict(_OFF_POLICY, steps=3e5, seconds=15, span=0.7, exploration=[0.2, 0.08]),
     "fish": dict(

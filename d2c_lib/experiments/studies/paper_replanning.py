@@ -56,6 +56,6 @@ def runs(profile: str) -> Iterator[Run]:
 def compute(run: Run, folder: Path) -> Result:
     problem = d2c.task(run.system)
     policy = d2c.solve(problem, run.seed, **protocol.as_printed(run.system)).policy
-    terms = {"levels": protocol.LEVELS[1:], "channels": ["control"]} | run.options
+    terms: dict = {"levels": protocol.LEVELS[1:], "channels": ["control"]} | run.options
     controller = PaperReplanner(problem, policy, terms.pop("replans", 5))
     return protocol.noise_tests(problem, {"paper replanning": controller}, **terms)
