@@ -23,7 +23,7 @@ def play(
     seconds: float = 5,
 ) -> Figure:
     """Animate `fig`. Each frame lists what changes in `traces`: [{"x": ..., "y": ...}, ...]."""
-    traces = list(range(len(frames[0])) if traces is None else traces)
+    traces = list(traces or range(len(frames[0])))
     kinds = [{"type": fig.data[i].type} for i in traces]
     fig.frames = [
         go.Frame(name=label, traces=traces, data=[k | d for k, d in zip(kinds, data, strict=True)])
@@ -52,7 +52,7 @@ def play(
 
 
 def _moments(length: int, frames: int, dt: float) -> tuple[np.ndarray, list[str]]:
-    steps = np.unique(np.linspace(0, length - 1, frames).round().astype(int))
+    steps = np.linspace(0, length - 1, min(frames, length)).round().astype(int)
     decimals = max(0, int(np.ceil(-np.log10(dt * max(1, (length - 1) // frames)) - 1e-9)))
     return steps, [f"{step * dt:.{decimals}f} s" for step in steps]
 
@@ -84,9 +84,9 @@ def animate(
     trail: draw the path of a swimmer's head, or of a pole's tip.
     seconds: length of the playback; real time by default.
     """
-    named = dict(runs) if isinstance(runs, Mapping) else {"": runs}
+    named = runs if isinstance(runs, Mapping) else {"": runs}
     if ghost is not None:
-        named = {"plan": ghost} | named
+        named = {"plan": ghost, **named}
     paths = {name: np.array(states, float, ndmin=2) for name, states in named.items()}
     view = view or shapes.natural_view(model)
     if view not in shapes.VIEWS:

@@ -85,8 +85,12 @@ def embed(views: list[list[dict[str, Any]]], controls: list[dict[str, Any]], alt
 
 def bundles(panels: Panels, alt: str) -> list[dict[str, Any]]:
     """Output for a notebook: one MIME bundle for each figure."""
-    config = {"config": {"displaylogo": False, "responsive": True}}
-    return [{PLOTLY: plot | config, "text/plain": alt} for plot in plots(panels)]
+    described = plots(panels)
+    for plot in described:
+        plot["config"] = {"displaylogo": False, "responsive": True}
+        if plot["frames"]:  # Plotly's own Play button and slider take their room from the axes.
+            plot["layout"]["height"] += 130
+    return [{PLOTLY: plot, "text/plain": alt} for plot in described]
 
 
 def show(*figures: go.Figure, alt: str) -> None:

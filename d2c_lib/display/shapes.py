@@ -68,7 +68,7 @@ def natural_view(model: mujoco.MjModel) -> str:
     hinges = model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE
     slides = model.jnt_type == mujoco.mjtJoint.mjJNT_SLIDE
     for view, normal in (("xz", 1), ("xy", 2), ("yz", 0)):
-        along = np.abs(data.xaxis[:, normal])
+        along = abs(data.xaxis[:, normal])
         if ((hinges & (along > 0.999)) | (slides & (along < 0.001))).all():
             return view
     return "3d"

@@ -79,7 +79,7 @@ class Figure(go.Figure):
 
     def pen(self, name: str, color: str | None = None, dash: str | None = None) -> dict[str, Any]:
         """The line style for `name`: its method's, or else a colour this figure has not used."""
-        used = {t.name: t.line.color for t in self.data if t.type in ("scatter", "scatter3d")}
+        used = {t.name: t.line.color for t in self.data if "line" in t}
         used |= {t.name: t.marker.color for t in self.data if t.type == "bar"}
         free = [c for c in PALETTE if c not in used.values()] or [GREY]
         usual = _method(name) or (used.get(name) or free[0], "solid")

@@ -125,6 +125,13 @@ def test_a_free_body_is_drawn_in_three_dimensions():
         dp.animate(model, np.zeros((5, 3)))
 
 
+def test_a_notebook_adds_room_for_an_animations_controls():
+    film = dp.animate_field(np.zeros((2, 4)), dt=1, height=200)
+    still = dp.field(np.zeros(4), height=200)
+    heights = [b[page.PLOTLY]["layout"]["height"] for b in page.bundles([film, still], "A field.")]
+    assert heights[0] > heights[1] == 200 == page.describe(film)["layout"]["height"]
+
+
 def test_a_field_is_laid_out_by_rows():
     fig = dp.animate_field(np.arange(8).reshape(2, 4), dt=0.5)
     assert fig.frames[1].data[0].z.tolist() == [[4, 5], [6, 7]]
