@@ -127,10 +127,11 @@ def sandwich(
 
 
 @kernel()
-def symmetric_sum(V: Array, A: Array, B: Array, lo: int, hi: int, first: int, last: int) -> None:
-    """V = A + B in columns lo to hi of rows first to last, up to the diagonal, and mirrored."""
-    for top in range(first, last, 8):  # eight rows, turned over, fill whole cache lines
-        end = min(top + 8, last)
+def symmetric_sum(V: Array, A: Array, B: Array, lo: int, hi: int) -> None:
+    """V = A + B in columns lo to hi from the diagonal down, and in their mirror image."""
+    n = len(V)
+    for top in range(lo, n, 8):  # eight rows, turned over, fill whole cache lines
+        end = min(top + 8, n)
         for i in range(top, end):
             for j in range(np.uintp(lo), np.uintp(min(i + 1, hi))):
                 V[i, j] = A[i, j] + B[i, j]

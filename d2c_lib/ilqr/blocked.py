@@ -2,10 +2,8 @@
 
 With L Lᵀ = Q_uu and W = L⁻¹ Q_ux, the gain is K = −L⁻ᵀ W and the update is V = Q_xx − WᵀW. Only
 lower triangles are formed, and a sparse Jacobian's zeros are skipped. The panels depend on the
-sizes alone, so the number of threads never changes a bit.
-
-Factoring Q_uu is a quarter of the work, and one thread must do it. The recursion does not need the
-gains, so the other threads form those of the time after in the meanwhile.
+sizes alone, so the number of threads never changes a bit. Factoring Q_uu is a quarter of the work,
+and one thread must do it, which limits what more threads gain.
 """
 
 from functools import partial
@@ -45,7 +43,7 @@ class _Recursion:
         self._coupled, self._lower = bool(cost.l_ux.any()), np.tri(m, dtype=bool)
 
     def expand(self, t: int, F: Any, lo: int, hi: int) -> None:
-        """Columns lo to hi of Q, which are all states or all controls. The update adds l_xx."""
+        """Columns lo to hi of Q, which are all states or all controls. `update` adds l_xx."""
         n, Q, cost = self.n, self.Q, self.cost
         if isinstance(F, np.ndarray):
             np.matmul(F[lo:], (F[lo:hi] @ self.V[:, :n]).T, out=Q[lo:, lo:hi])
@@ -105,29 +103,24 @@ class _Recursion:
         room = np.empty_like(H), np.empty((self.m, 1))
         return box_qp(H, g, box, self.k, self.free, *room) and self._factor()
 
-    def whiten(self, K: Array, lo: int, hi: int) -> None:
-        """Columns lo to hi of W, in place of Q_ux, and in K for `_gain`."""
+    def whiten(self, lo: int, hi: int) -> None:
+        """Columns lo to hi of W, in place of Q_ux."""
         W = self.Q_ux[:, lo:hi]
         fortran("dtrmm", "R", "U", "N", "N", hi - lo, self.m, 1.0, self.inverse, W)
-        K[:, lo:hi] = W
 
-    def update_diagonal(self, l_xx: Array, lo: int, hi: int) -> None:
-        """Columns lo to hi of V, in the same rows."""
-        fortran("dsyrk", "U", "N", hi - lo, self.m, -1.0, self.Q_ux[:, lo:], 1.0, self.Q[lo:, lo:])
-        symmetric_sum(self.V, self.Q, l_xx, lo, hi, lo, hi)
+    def gain(self, K: Array, lo: int, hi: int) -> None:
+        K[:, lo:hi] = self.Q_ux[:, lo:hi]
+        fortran("dtrmm", "R", "U", "T", "N", hi - lo, self.m, -1.0, self.inverse, K[:, lo:hi])
 
-    def update_below(self, l_xx: Array, lo: int, hi: int) -> None:
-        """Columns lo to hi of V, in the rows below those."""
-        n, Q, W = self.n, self.Q, self.Q_ux
+    def update(self, t: int, lo: int, hi: int) -> None:
+        """Columns lo to hi of V."""
+        n, m, Q, W, l_xx = self.n, self.m, self.Q, self.Q_ux, self.cost.l_xx
+        fortran("dsyrk", "U", "N", hi - lo, m, -1.0, W[:, lo:], 1.0, Q[lo:, lo:])
         if hi < n:
-            sizes = hi - lo, n - hi, self.m
-            fortran("dgemm", "N", "T", *sizes, -1.0, W[:, lo:], W[:, hi:], 1.0, Q[hi:, lo:])
-            symmetric_sum(self.V, Q, l_xx, lo, hi, hi, n)
-
-
-def _gain(inverse: Array, K: Array, lo: int, hi: int) -> None:
-    """Columns lo to hi of K = −L⁻ᵀ W, in place of W."""
-    fortran("dtrmm", "R", "U", "T", "N", hi - lo, len(K), -1.0, inverse, K[:, lo:hi])
+            fortran(
+                "dgemm", "N", "T", hi - lo, n - hi, m, -1.0, W[:, lo:], W[:, hi:], 1.0, Q[hi:, lo:]
+            )
+        symmetric_sum(self.V, Q, l_xx[t % len(l_xx)], lo, hi)
 
 
 def riccati(
@@ -148,8 +141,6 @@ def riccati(
     def each(job: Any, *first: Any) -> list[Any]:
         return [partial(job, *first, *panel) for panel in work.panels]
 
-    gains: list[Any] = []  # the jobs left over from the time after
-    spare = aligned(work.m, work.m)[:, : work.m]  # its L⁻¹, which they need
     with np.errstate(all="ignore"):
         for t in range(T - 1, -1, -1):
             F_t: Any = F.matrices[t] if isinstance(F, Jacobians) else F[t]
@@ -158,16 +149,12 @@ def riccati(
             q = np.concatenate([cost.l_x[t], cost.l_u[t]]) + F_t @ v
             # Factoring Q_uu is the longest job, and cannot be shared, so it starts first.
             controls = partial(work.minimise, t, F_t, q[n:], None if box is None else box[t])
-            run_all([controls, *gains, *each(work.expand, t, F_t)], threads)
+            run_all([controls, *each(work.expand, t, F_t)], threads)
             if not work.definite:
                 return t
             k[t], costates[t], v = work.k, v, q[:n] + work.k @ work.Q_ux
             sums[:2] += work.k @ q[n:], work.bend
-            run_all(each(work.whiten, K[t]), threads)
-            l_xx = cost.l_xx[t % len(cost.l_xx)]
-            run_all(each(work.update_below, l_xx) + each(work.update_diagonal, l_xx), threads)
-            gains = each(_gain, work.inverse, K[t])
-            work.inverse, spare = spare, work.inverse
-        run_all(gains, threads)
+            run_all(each(work.whiten), threads)
+            run_all(each(work.update, t) + each(work.gain, K[t]), threads)
     sums[2:] = work.noise
     return -1
