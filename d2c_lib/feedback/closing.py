@@ -1,10 +1,12 @@
 """From a finished candidate to a policy. An error here costs neither the plan nor its status."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
 from d2c_lib.checks import Array
+from d2c_lib.copies import variant
 from d2c_lib.feedback.gains import Law, as_policy, design
 from d2c_lib.feedback.stochastic import design_for_noise, limited
 from d2c_lib.ilqr.candidate import Candidate
@@ -60,21 +62,23 @@ def adapt_to_noise(
 ) -> Policy:
     """The policy for noise of size `sigma`. The candidate follows its plan, step by step."""
 
-    def replan(low: Array, high: Array) -> Policy:
+    def replan(low: Array, high: Array, accepts: Callable[[Policy], bool]) -> None:
         other = optimize(limited(problem, low, high), guess, options)
         found = close_the_loop(problem, other, "robust")
         if other.stop.status in ("stopped", "interrupted"):
             candidate.stop = other.stop
             raise Stopped
-        stops[found.controls.tobytes()] = other.stop
-        return found if other.stop.finished and other.feasible else policy
+        if other.stop.finished and other.feasible and accepts(variant(found, limits=policy.limits)):
+            candidate.stop = other.stop
 
-    stops = {policy.controls.tobytes(): candidate.stop}  # of the search that each plan came from
+    first = policy
+    first_stop = candidate.stop
     objective = candidate.objective
     designs = design_for_noise(objective, policy, sigma, candidate.estimator, candidate.rng, replan)
     try:
         for policy in designs:
-            candidate.stop = stops.get(policy.controls.tobytes(), candidate.stop)
+            if policy is first:  # none of the other searches' plans is in force
+                candidate.stop = first_stop
             plan = Plan.of(objective, policy.states, policy.controls)
             candidate.accept(plan, policy.gains, 1.0, 0.0)
     except Stopped:

@@ -6,7 +6,6 @@ of Diehl, Bock and Schlöder (2005), and in Tassa, Erez and Todorov's iLQG (2012
 
 import copy
 import warnings
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -18,13 +17,12 @@ from d2c_lib.checks import Array, count, floats, instance, magnitude, shaped
 from d2c_lib.derivatives.llscd import LLSCD
 from d2c_lib.feedback.gains import Law, as_policy
 from d2c_lib.feedback.replanning import (
-    NO_PLAN,
     REPLANNING,
     Replanning,
     carried_multipliers,
     reoptimize,
 )
-from d2c_lib.feedback.restarts import Progress, far_sighted, is_better
+from d2c_lib.feedback.restarts import Progress
 from d2c_lib.ilqr.backward import BackwardPassError
 from d2c_lib.ilqr.candidate import Candidate
 from d2c_lib.ilqr.forward import Plan
@@ -99,7 +97,7 @@ class MPC(Replanning):
         iterations: the most that a step may take. By default it is 3, or 30 while the plan violates
             a constraint; or unlimited if `seconds` is given. An episode's first step has no plan
             to start from, and may take 50 for each guess, or 300 with constraints: see `prepare`.
-        seconds: start no iteration that would end later than this, but for each step's first.
+        seconds: start no iteration or retry that would end later than this, but for a step's first.
         jacobians: how to sample; see `solve`.
         seed: for the noise in guesses.
 
@@ -220,13 +218,12 @@ class MPC(Replanning):
         )
         try:
             candidate = reoptimize(window, window.guess, options)
-            gains = candidate.gains
-            if gains is None:
-                gains = LevenbergMarquardt(candidate).step(candidate.model()).K
+            if candidate.gains is None:
+                candidate.gains = LevenbergMarquardt(candidate).step(candidate.model()).K
         except BackwardPassError as error:
             raise ValueError(f"MPC found no first plan: {error}") from None
         size = max(candidate.first_size, candidate.problem.effort)
-        memory = _Memory(_warm(candidate, gains), candidate.problem, size, candidate.estimator)
+        memory = _Memory(_warm(candidate), candidate.problem, size, candidate.estimator)
         return candidate.iterations, memory
 
     def _next_plan(self, window: Problem, t: int, memory: _Memory) -> tuple[int, _Memory]:
@@ -238,50 +235,37 @@ class MPC(Replanning):
             estimator = self._jacobians or memory.estimator.scaled(scaled.scales)
             memory = _Memory(warm, scaled, warm.size, estimator)
         window = window._scaled_like(memory.scaled)
-        progress = memory.progress
-        u = warm.controls[-1]
+        method = replace(RECEDING.method, retries=min(self.iterations, RECEDING.most_retries))
+        iterations = 0
 
         def improve(
-            problem: Problem, start: WarmStart, iterations: int, most: int = 0
+            problem: Problem, start: WarmStart, budget: int, if_infeasible: int = 0
         ) -> tuple[Candidate, WarmStart]:
-            monitor.max_iterations = max(iterations, most)
+            nonlocal iterations
+            monitor.max_iterations = max(budget, if_infeasible)
             options = Options(
                 REPLANNING_STAGES,
-                replace(RECEDING.method, retries=min(self.iterations, RECEDING.most_retries)),
+                method,
                 RECEDING.tolerance,
                 monitor,
                 seed=t,
                 jacobians=memory.estimator,
-                iterations=iterations,
+                iterations=budget,
                 replanning=True,
             )
             candidate = reoptimize(problem, start, options)
-            gains = (
-                start.shifted(problem.horizon)[2] if candidate.gains is None else candidate.gains
-            )
-            return candidate, _warm(candidate, gains)
+            iterations += candidate.iterations
+            if candidate.gains is None:
+                candidate.gains = start.shifted(problem.horizon)[2]
+            return candidate, _warm(candidate)
 
-        # With one iteration a step, the two plans take turns.
-        spare = min((self.iterations + t % 2) // 2, progress.iterations_left)
-        own = (
-            1
-            if spare and self.seconds < np.inf and self.iterations > 1
-            else self.iterations - spare
-        )
+        progress = memory.progress
+        u = warm.controls[-1]
+        own, spare = progress.split(self.iterations, t, self.seconds < np.inf)
         best, warm = improve(progress.problem(window, u), warm, own, self._while_infeasible)
-        iterations = best.iterations
-        if spare and progress.rival and best.stop.status != "stopped":
-            rival = progress.rival
-            progress = progress._replace(iterations_left=progress.iterations_left - spare)
-            with suppress(*NO_PLAN):  # a random guess may well diverge
-                other, rival = improve(far_sighted(window, self.horizon, u), rival, spare)
-                iterations += other.iterations
-                # It is not shifted, as the system has not begun to follow it.
-                left = progress.iterations_left * (other.stop.status != "converged")
-                progress = progress._replace(rival=rival, iterations_left=left)
-                if is_better(other, best, u):
-                    warm = rival
-                    progress = Progress(committed=self.horizon // 2 + 1)
+        if spare and best.stop.status != "stopped":
+            progress, winner = progress.race(best, window, u, improve, spare)
+            warm = winner or warm
         progress = progress.after(warm.size, window, [self._seed, t])
         return iterations, memory._replace(warm=warm, progress=progress)
 
@@ -298,15 +282,14 @@ class MPC(Replanning):
             warnings.warn(message, stacklevel=5)
 
 
-def _warm(candidate: Candidate, gains: Array) -> WarmStart:
+def _warm(candidate: Candidate) -> WarmStart:
     states, controls, _ = candidate.plan
-    multipliers = carried_multipliers(candidate)
     return WarmStart(
         states,
         controls,
-        gains,
+        np.asarray(candidate.gains),
         0,
-        multipliers,
+        carried_multipliers(candidate),
         candidate.last_damping,
         candidate.own_size,
         candidate.linearization,

@@ -8,12 +8,14 @@ To get up may cost more than to sit within one horizon, and pay only later. So t
 terminal cost for the time beyond: see Rawlings, Mayne and Diehl, Model Predictive Control, 2.2.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from d2c_lib.checks import Array
+from d2c_lib.feedback.replanning import NO_PLAN
 from d2c_lib.ilqr.candidate import Candidate
 from d2c_lib.ilqr.forward import simulate
 from d2c_lib.ilqr.scales import cost_size
@@ -45,6 +47,8 @@ class RestartOptions:
 
 
 RESTART = RestartOptions()
+# Takes a problem, a plan and a number of iterations. Gives the result, and its warm start.
+Improve = Callable[[Problem, WarmStart, int], tuple[Candidate, WarmStart]]
 
 
 class Progress(NamedTuple):
@@ -62,7 +66,34 @@ class Progress(NamedTuple):
         if not self.committed:
             return window
         horizon = window.horizon - window.horizon // 2 + self.committed - 1
-        return far_sighted(window.window(0, window.x0, horizon), window.horizon, u)
+        return _far_sighted(window.window(0, window.x0, horizon), window.horizon, u)
+
+    def split(self, iterations: int, t: int, timed: bool) -> tuple[int, int]:
+        """How many of step t's iterations go to the plan in force, and to the second plan.
+
+        With one iteration a step they take turns. Against a deadline, the first gets only one.
+        """
+        spare = min((iterations + t % 2) // 2, self.iterations_left)
+        own = iterations - spare
+        return min(own, 1) if spare and timed else own, spare
+
+    def race(
+        self, incumbent: Candidate, window: Problem, u: Array, improve: Improve, iterations: int
+    ) -> tuple["Progress", WarmStart | None]:
+        """Improve the second plan. Returns the progress, and that plan if it takes over."""
+        assert self.rival
+        left = self.iterations_left
+        try:
+            # It is not shifted, as the system has not begun to follow it.
+            other, rival = improve(_far_sighted(window, window.horizon, u), self.rival, iterations)
+        except NO_PLAN:  # a random guess may well diverge
+            return self._replace(iterations_left=left - iterations), None
+        if _is_better(other, incumbent, u):
+            return Progress(committed=window.horizon // 2 + 1), rival
+        # If the deadline cut it short, it goes on in the next step.
+        spent = {"converged": left, "stopped": other.iterations or 1}
+        left -= spent.get(other.stop.status, iterations)
+        return self._replace(rival=rival, iterations_left=left), None
 
     def after(self, size: float, window: Problem, seed: list[int]) -> "Progress":
         """The progress after a step whose plan has this size."""
@@ -95,7 +126,7 @@ def _random_guess(problem: Problem, strength: float, rng: np.random.Generator) -
     return WarmStart(problem.x0[None], controls, no_gains, size=np.inf)
 
 
-def is_better(rival: Candidate, incumbent: Candidate, u: Array) -> bool:
+def _is_better(rival: Candidate, incumbent: Candidate, u: Array) -> bool:
     """Whether a far-sighted rival clearly beats the incumbent, whether that then stays where it
     ends or where the system is now."""
     problem = incumbent.problem
@@ -105,7 +136,7 @@ def is_better(rival: Candidate, incumbent: Candidate, u: Array) -> bool:
     return rival.feasible and gain > RESTART.least_gain * incumbent.own_size
 
 
-def far_sighted(problem: Problem, steps: int, u: Array) -> Problem:
+def _far_sighted(problem: Problem, steps: int, u: Array) -> Problem:
     """The problem with a terminal cost for so many more steps in its last state, under u."""
     return problem.with_cost(_FarSighted(problem, steps, u))
 

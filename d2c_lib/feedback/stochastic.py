@@ -119,14 +119,14 @@ def design_for_noise(
     sigma: float,
     estimator: LLSCD,
     rng: np.random.Generator,
-    replan: Callable[[Array, Array], Policy],
+    replan: Callable[[Array, Array, Callable[[Policy], bool]], None],
 ) -> Iterator[Policy]:
     """The best policy so far, after each iteration. The last has beaten `start`, or is `start`.
 
     Args:
         problem: with its scales, and with any constraints priced into its cost.
         start: its limits are kept, and no move lets the plan violate a constraint further.
-        replan: `replan(low, high)` is a policy whose plan keeps within those narrower limits.
+        replan: `replan(low, high, accepts)` plans within narrower limits, and offers its policy.
     """
     pairs = int(np.clip(NOISE.steps / 2 / problem.horizon / len(problem.scales), *NOISE.pairs))
     planning = limited(problem, *start.limits).within(bounds(problem, start.peak))
@@ -136,7 +136,7 @@ def design_for_noise(
 
     judge = fresh_judge(start)
     for limits in _backed_off(problem, start):
-        judge.accepts(variant(replan(*limits), limits=start.limits))
+        replan(*limits, judge.accepts)
         yield judge.policy
 
     regularization = NOISE.regularization

@@ -141,15 +141,18 @@ class ILQR:
                 alpha, better = found
                 self._previous = plan
                 self._costs.append(better.cost)
-                candidate.accept(better, step.K, alpha, regularization.value)
+                damping = regularization.value
                 regularization.on_accepted(plan, better, step, alpha)
+                candidate.accept(better, step.K, alpha, damping)  # the monitor may end the run here
                 return None
-            if candidate.staleness:  # reused Jacobians may be to blame, and not λ
-                model = candidate.model()
-            elif not regularization.on_rejected():
+            # Reused Jacobians may be to blame, and not λ.
+            if not candidate.staleness and not regularization.on_rejected():
                 predicted = self._predicted_share()
                 stalled = predicted > max(STOPPING.stall_reduction, self.tolerance)
                 return Stop("stalled" if stalled else "converged", "line search", predicted)
+            candidate.monitor.keep_time()
+            if candidate.staleness:
+                model = candidate.model()
             retries += 1
         return None  # the iteration is spent, and the next goes on from this λ
 

@@ -52,7 +52,8 @@ class Monitor:
     Args:
         max_iterations: for each candidate.
         callback: see `solve`.
-        seconds: start no iteration that would end later than this, if it takes as long as the last.
+        seconds: start no iteration, and no retry, that would end later than this if it took as long
+            as the last.
     """
 
     def __init__(
@@ -86,7 +87,10 @@ class Monitor:
         # Not any true value: a callback may well end in a call that returns something.
         if answer is True or answer is np.True_:
             raise Stopped
-        duration = iteration.seconds - self._last_seen
+        self.keep_time()
         self._last_seen = iteration.seconds
-        if iteration.seconds + duration > self._deadline:
+
+    def keep_time(self) -> None:
+        """Raise `Stopped` unless there is time for the work since the last step once more."""
+        if 2 * self.spent()[0] - self._last_seen > self._deadline:
             raise Stopped

@@ -152,14 +152,22 @@ def test_ctrl_c_and_a_fault_in_the_cost_reach_the_loop():
             controller(1, [1, 0])
 
 
-def test_a_second_plan_leads_out_of_a_local_minimum():
+def count_steps_as_milliseconds(monkeypatch, system):
+    clock = {"perf_counter": lambda: system.steps / 1000}
+    monkeypatch.setattr(module, "time", type("Clock", (), clock))
+
+
+@pytest.mark.parametrize("seconds", [None, 0.2])
+def test_a_second_plan_leads_out_of_a_local_minimum(monkeypatch, seconds):
     def wells(x):  # a shallow one near −1, and the floor at +1
         return np.c_[x[:, 0] ** 2 - 1, 0.3 * (x[:, 0] - 1)]
 
     system = d2c.FunctionSystem(lambda x, u: x + u, 1, 1, (-1, 1), vectorized=True)
+    count_steps_as_milliseconds(monkeypatch, system)
     problem = d2c.Problem(system, d2c.ResidualCost(wells, 1, 0.01, 1, vectorized=True), [-1], 10)
     assert d2c.solve(problem).policy.states[-1] < -0.9
-    xs = d2c.evaluate(problem, d2c.MPC(problem), episodes=1, steps=80, paths=True).states[0]
+    controller = d2c.MPC(problem, seconds=seconds)
+    xs = d2c.evaluate(problem, controller, episodes=1, steps=80, paths=True).states[0]
     assert xs[4] < -0.9 and xs[-10:] == pytest.approx(1, abs=1e-3)
 
 
@@ -178,13 +186,27 @@ def test_a_second_plan_leaves_the_only_minimum_alone():
 
 def test_a_time_budget_ends_the_search(monkeypatch):
     problem = d2c.task("cartpole")
-    clock = {"perf_counter": lambda: problem.system.steps / 1000}  # a millisecond for each step
-    monkeypatch.setattr(module, "time", type("Clock", (), clock))
+    count_steps_as_milliseconds(monkeypatch, problem.system)
     controller = d2c.MPC(problem, seconds=2)
     for t, x in enumerate([problem.x0, problem.x0 + 1]):
         before = problem.system.steps
         controller(t, x)
         assert 1500 < problem.system.steps - before < 2100
+
+
+def test_a_time_budget_ends_a_run_of_rejected_steps(monkeypatch):
+    def misleading(x, u):  # tiny changes of u push the opposite way to large ones
+        return x + u - 2e-5 * np.sin(1e5 * u)
+
+    system = d2c.FunctionSystem(misleading, 1, 1)
+    count_steps_as_milliseconds(monkeypatch, system)
+    cost = d2c.QuadraticCost([0], 1, 0.1, 1)
+    problem = d2c.Problem(system, cost, [0], 10, guess=[0])
+    controller = d2c.MPC(problem, seconds=0.15, jacobians=d2c.LLSCD())
+    controller.prepare()
+    before = system.steps
+    controller(0, [1])
+    assert controller.replans[0].iterations == 0 and 60 < system.steps - before <= 150
 
 
 @pytest.mark.parametrize("bad", [{"horizon": 0}, {"iterations": 1.5}, {"seconds": 0}, {"seed": -1}])
