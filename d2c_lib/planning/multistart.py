@@ -95,10 +95,4 @@ def try_usual_guesses(candidate: Candidate, options: Options, stages: Sequence[S
 
 
 def _disappoints(candidate: Candidate) -> bool:
-    if candidate.stop.status == "stalled" or misses_goal(candidate):
-        return True
-    if candidate.multipliers:
-        return not candidate.feasible
-    # Did the regularization have to rise early on, as it does in dragging on a floor?
-    early = [step for step in candidate.history[1:] if step.cost > candidate.cost + candidate.size]
-    return any(step.damping > early[0].damping for step in early)
+    return candidate.stop.status == "stalled" or misses_goal(candidate) or not candidate.feasible

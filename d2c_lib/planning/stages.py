@@ -35,12 +35,15 @@ class WarmUpOptions:
     # In each. Its model is wrong in detail, and a penalty on rates is slow on a long horizon.
     iterations: int = 25
     # σ: wide, to reach across a saturation; then to settle near it.
-    smoothing: tuple[float, ...] = (0.3, 0.03, 0.003)
+    smoothing: tuple[float, ...] = (0.3, 0.03)
 
 
 @dataclass(frozen=True)
 class StiffPenaltyOptions:
-    """The line search under stiff constraints, which a step cannot see until it enters them."""
+    """The line search under stiff constraints, which a step cannot see until it enters them.
+
+    Without it, MPC and replans can stop dead beside an obstacle.
+    """
 
     # The penalty from which short steps take the place of momentum.
     penalty: float = 1e3

@@ -27,9 +27,8 @@ class TrimOptions:
     bisection_iterations: int = 80
     # Their longest step, in widths: it keeps the answer within the next, narrower differences.
     stride: float = 0.4
-    # The factor on a width after a step; and after one that has lost the answer.
+    # The factor on a width after a step, unless the answer may lie beyond it.
     narrowing: float = 0.7
-    widening: float = 1.2
     # Of the first drift: what counts as an equilibrium.
     equilibrium_drift: float = 1e-3
 
@@ -92,8 +91,8 @@ def _gauss_newton(
         pressing_on = (step * last_step > 0) & (np.abs(step) > stride * width)
         last_step = step.clip(-stride * width, stride * width)
         u = system.clip(u - unit * last_step)
-        width *= np.where(no_slope | pressing_on, TRIM.widening, TRIM.narrowing)
-        width = width.clip(TRIM.least_width, first_width)
+        width[~(no_slope | pressing_on)] *= TRIM.narrowing
+        width = width.clip(TRIM.least_width)
     return u
 
 

@@ -194,3 +194,22 @@ def test_mpc_keeps_the_constraints_from_a_start_outside_them():
 def test_a_bad_constraint_is_refused_at_once(constraint, message):
     with pytest.raises(ValueError, match=message):
         mass(constraint)
+
+
+@pytest.mark.slow
+def test_mpc_slides_past_obstacles_as_cheaply_as_a_whole_plan():
+    """A step cannot see a stiff penalty until it enters it, so the line search must go short."""
+
+    def car(x, u):
+        return x + 0.1 * np.c_[x[:, 3] * np.cos(x[:, 2]), x[:, 3] * np.sin(x[:, 2]), u]
+
+    def limits(x):
+        clearance = ((x[:, None, :2] - [[1, 0.9], [2, 2.2]]) ** 2).sum(axis=2)
+        return np.c_[0.5**2 - clearance, x[:, 3] - 1.4]
+
+    system = d2c.FunctionSystem(car, 4, 2, (-2, 2), vectorized=True)
+    cost = d2c.QuadraticCost([3, 3, 0, 0], [1, 1, 0, 0.1], 0.1, [50, 50, 0, 10])
+    constraints = [d2c.Constraint(limits, vectorized=True)]
+    problem = d2c.Problem(system, cost, [0] * 4, 50, constraints=constraints)
+    trials = d2c.evaluate(problem, d2c.MPC(problem, 20), sigma=0.1, episodes=2)
+    assert (trials.cost < 1.02 * d2c.solve(problem).cost).all() and trials.violation.max() < 0.03

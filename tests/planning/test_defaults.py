@@ -141,6 +141,16 @@ def test_a_guess_that_saturates_a_servo_is_smoothed_over():
     assert pinned.status == "stalled" and "saturated servo" in pinned.message
 
 
+def test_a_saturated_servo_inside_a_function_is_found_by_bisection():
+    def step(x, u):  # it carries a load, and u = 0 saturates it
+        v = x[:, 1] + 0.05 * (np.clip(100 * (u[:, 0] - x[:, 0]) - 15 * x[:, 1], -2, 2) - 1)
+        return np.stack([x[:, 0] + 0.05 * v, v], 1)
+
+    system = d2c.FunctionSystem(step, 2, 1, (-3, 3), vectorized=True)
+    problem = d2c.Problem(system, d2c.QuadraticCost([1, 0], [1, 0], 1e-6, 100), [1.5, 0], 60)
+    arrives(problem, cost_of(problem, lambda t, x: [1.51 - 0.5 * min(1, (t + 1) / 25)]), 0.05)
+
+
 STIFF = """<mujoco><option timestep="0.005" integrator="implicitfast"/>
 <default><joint axis="0 1 0" damping="0.1"/><geom type="capsule" size="0.03" contype="0"/>
   <position kp="2000" kv="100" forcerange="-8 8"/></default>
