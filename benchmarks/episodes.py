@@ -69,7 +69,8 @@ def walker(seed: int) -> Row:
     cost = d2c.ResidualCost(recipe.residual, Q, recipe.R, recipe.final * Q, vectorized=True)
     problem = d2c.Problem(system, cost, system.state(), 80)
     plant = d2c.MujocoSystem(suite.suite_model("walker-walk"), 4, threads=1)
-    return _receding(d2c.MPC(problem, iterations=1, seed=seed), plant, problem.x0, 200)
+    x = problem.x0 + np.random.default_rng(seed).normal(0, 0.003, system.n_x)
+    return _receding(d2c.MPC(problem, iterations=1, seed=seed), plant, x, 200)
 
 
 class _TrotByHand(SumOfSquares):
@@ -159,7 +160,7 @@ def _task(name: str, repeats: int = 1) -> Callable[[int], Row]:
 # Each with its number of seeds.
 CASES = {
     "cartpole": (cartpole, 3),
-    "walker": (walker, 3),
+    "walker": (walker, 5),
     "trot": (trot, 2),
     "long-200": (_long(200), 1),
     "long-2000": (_long(2000), 1),
