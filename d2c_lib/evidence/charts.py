@@ -7,9 +7,9 @@ import pandas as pd
 
 from d2c_lib.display import Figure, figure
 from d2c_lib.evidence.comparisons import best
-from d2c_lib.evidence.records import AWARE, HELD, MEASURES, NAMES
+from d2c_lib.evidence.records import AWARE, MEASURES, NAMES
 
-COLOURS = {HELD: "#56b4e9", AWARE: "#009e73", "best RL": "#b2182b", "PPO in noise": "#e69f00"}
+COLOURS = {AWARE: "#009e73", "best RL": "#b2182b", "PPO in noise": "#e69f00"}
 
 
 def labelled(fig: Figure) -> Figure:

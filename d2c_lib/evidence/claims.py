@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from d2c_lib import TASKS
 from d2c_lib.evidence import findings, paper
 from d2c_lib.evidence.comparisons import CASE, contest, variance_test
 from d2c_lib.evidence.findings import span
@@ -21,7 +22,6 @@ from d2c_lib.evidence.records import (
 )
 from d2c_lib.evidence.verdicts import Claim, Finding
 from d2c_lib.experiments.protocol import SMALL
-from d2c_lib.tasks import TASKS
 
 MUCH = 1.25  # the factor that parts "far better" and "greatly" from "comparable" and "no better"
 CAPS = (

@@ -18,7 +18,7 @@ def strongest(records: Records, system: str, methods: Sequence[str], seeds: int 
 def to_reach(records: Records, system: str, method: str, cost: float) -> pd.DataFrame:
     """The seconds and steps that each seed took to get down to `cost`; infinite if it never did."""
     own = records.curves.query("system == @system and method == @method and trained_at == 0")
-    first = own[own.best <= cost].groupby("seed")[["seconds", "steps"]].first()
+    first = own[own.cost <= cost].groupby("seed")[["seconds", "steps"]].first()
     return first.reindex(own.seed.unique()).astype(float).fillna(np.inf)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 
+from d2c_lib import task
 from d2c_lib.experiments import results
 from d2c_lib.experiments.protocol import episodes_key
-from d2c_lib.tasks import task
 
 NAMES = {
     "pendulum": "pendulum",
@@ -52,7 +52,7 @@ class Records(NamedTuple):
 
     Attributes:
         runs: a row for each training run, with whether it `learned`.
-        curves: cost against seconds and steps, with the `best` cost so far.
+        curves: cost against seconds and steps.
         noise: a row for each controller, channel and level. `costs` and `errors` hold every
             episode's, infinite if it diverged, and `cost` and `error` their medians. A run that
             kept no episodes has no rows, since it could not be compared in pairs.
@@ -106,10 +106,7 @@ def recorded() -> Records:
                 ends = summary["cost"], summary["terminal_error"]
                 keys["learned"] = does_task(run["system"], *ends)
                 runs.append(keys | summary)
-            best = np.inf
-            for row in result.tables.get("curve", []):
-                best = min(best, row["cost"] or np.inf)  # JSON holds no infinity
-                curves.append(keys | row | {"best": best})
+            curves += [keys | row for row in result.tables.get("curve", [])]
             warm += [keys | row for row in result.tables.get("warm", [])]
             for row in result.tables.get("noise", []):
                 key = episodes_key(row.get("law", ""), row["channel"], row["level"])

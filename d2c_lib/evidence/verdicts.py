@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from d2c_lib import TASKS
 from d2c_lib.evidence.comparisons import Outcome, tally
 from d2c_lib.evidence.findings import named
-from d2c_lib.tasks import TASKS
 
 YES, MOSTLY, PARTLY, NO, OPEN = "reproduced", "mostly", "partly", "not reproduced", "not settled"
 MARKS = {YES: "✓", MOSTLY: "(✓)", PARTLY: "◐", NO: "✗", OPEN: "?"}

@@ -155,12 +155,12 @@ class Actor:
         with reading(path, "an actor file"):
             data = read_arrays(path, COMPRESSION)
             version = data["format"].item()
-            if version in (1, FORMAT):
-                found = len(data["state_scale"]), len(data["low"]), data["horizon"].item()
         if version not in (1, FORMAT):
             raise ValueError(
                 f"{path} has actor format {version}; this version reads 1 and {FORMAT}"
             )
+        with reading(path, "an actor file"):
+            found = len(data["state_scale"]), len(data["low"]), data["horizon"].item()
         wanted = problem.system.n_dx, problem.system.n_u, problem.horizon
         if found != wanted:
             raise ValueError(

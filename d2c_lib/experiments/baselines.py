@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2c_lib import Problem
 from d2c_lib.checks import Array, choice, count, instance, magnitude
 from d2c_lib.experiments.actors import (
     Actor,
@@ -25,7 +26,6 @@ from d2c_lib.experiments.episodes import Episodes, Reward, action_bounds, uncons
 from d2c_lib.experiments.settings import Settings
 from d2c_lib.files import PathLike, atomic_write, check_writable, reading
 from d2c_lib.machine import one_blas_thread
-from d2c_lib.problems.problem import Problem
 
 __all__ = ["Check", "Settings", "Training", "train"]
 

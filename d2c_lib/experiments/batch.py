@@ -26,8 +26,7 @@ from pathlib import Path
 from typing import Any
 
 from d2c_lib.experiments import studies
-from d2c_lib.experiments.results import Result
-from d2c_lib.experiments.studies import Run
+from d2c_lib.experiments.studies import Result, Run
 from d2c_lib.files import atomic_write
 
 __all__ = ["Outcome", "execute", "is_finished", "record", "run_all"]

@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from d2c_lib import Problem
 from d2c_lib.checks import Array, magnitude, shaped
 from d2c_lib.experiments.actors import Scaling
 from d2c_lib.experiments.episodes import action_bounds, softened, standing_cost, unconstrained
-from d2c_lib.problems.problem import Problem
 
 __all__ = ["ProblemEnv"]
 

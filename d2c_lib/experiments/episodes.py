@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from d2c_lib import Problem
 from d2c_lib.checks import Array, control_limits
 from d2c_lib.experiments.actors import PatchScaling, Scaling
-from d2c_lib.problems.problem import Problem
 
 
 class Reward(NamedTuple):

@@ -13,9 +13,9 @@ from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
+from d2c_lib import Problem
 from d2c_lib.checks import Array, count, magnitude, step_index
 from d2c_lib.experiments.episodes import unconstrained
-from d2c_lib.problems.problem import Problem
 
 __all__ = ["GridDP", "GridSolution"]
 

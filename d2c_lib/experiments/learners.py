@@ -149,7 +149,7 @@ class Learner:
 
     def state(self) -> dict[str, Any]:
         """All that training has learned. Stable-Baselines3's own files are pickles; this is not."""
-        arrays = {name: tensor.detach().numpy() for name, tensor in self._tensors().items()}
+        arrays = self._tensors()
         for name, optimiser in self._optimisers().items():
             for i, moments in optimiser.state_dict()["state"].items():
                 arrays |= {f"{name} {i} {key}": value.numpy() for key, value in moments.items()}
@@ -164,12 +164,13 @@ class Learner:
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         """Go on from `state()`, with new episodes and new random numbers."""
         for name, tensor in self._tensors().items():
-            tensor.detach().copy_(torch.from_numpy(arrays[name]))
+            np.copyto(tensor, arrays[name])
         for name, optimiser in self._optimisers().items():
             moments: dict[int, dict] = {}
-            for key in (key for key in arrays if key.startswith(f"{name} ")):
-                _, i, kind = key.split()
-                moments.setdefault(int(i), {})[kind] = torch.from_numpy(arrays[key])
+            for key, array in arrays.items():
+                if key.startswith(f"{name} "):
+                    _, i, kind = key.split()
+                    moments.setdefault(int(i), {})[kind] = torch.from_numpy(array)
             optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
         if self._statistics:
             for key in vars(self._statistics):
@@ -184,11 +185,12 @@ class Learner:
             buffer.timeouts[buffer.pos - 1, cut] = buffer.dones[buffer.pos - 1, cut] = 1
         self.model.num_timesteps = arrays["decisions"].item()
 
-    def _tensors(self) -> dict[str, torch.Tensor]:
+    def _tensors(self) -> dict:
+        """Views of the networks' numbers, so that writing to one changes the network."""
         tensors = self.model.policy.state_dict()
         if self.method == "sac":
             tensors["log_temperature"] = self.model.log_ent_coef
-        return tensors
+        return {name: tensor.detach().numpy() for name, tensor in tensors.items()}
 
     def _optimisers(self) -> dict[str, torch.optim.Optimizer]:
         model = self.model

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
+from d2c_lib import Problem
 from d2c_lib.checks import count, magnitude
 from d2c_lib.experiments.episodes import Reward
-from d2c_lib.problems.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,7 @@ def world(true):
             | {"seconds": seconds, "plan_seconds": 0.99, "steps": steps, "controls": 10}
             | {"gains": 10, "parameters": 1000 if true else 5}
         )
-        curves.append(keys | {"seconds": seconds, "steps": steps, "best": cost})
+        curves.append(keys | {"seconds": seconds, "steps": steps, "cost": cost})
         warm.append(keys | {"warm_steps": 1 if true else 9, "cold_steps": 3})
     for system in TASKS:
         planned = {OURS: 2, PRINTED: 2, "iLQR gain": 2, "replanning": 1, "paper's replanning": 1}

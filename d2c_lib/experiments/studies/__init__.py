@@ -22,7 +22,7 @@ from typing import Any
 from d2c_lib.checks import choice
 from d2c_lib.experiments.results import KEYS, Result, provenance
 
-__all__ = ["PROFILES", "Run", "expand", "names", "perform"]
+__all__ = ["PROFILES", "Result", "Run", "expand", "names", "perform"]
 
 PROFILES = ("quick", "book", "paper")
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import d2c_lib as d2c
 from d2c_lib.experiments import protocol
-from d2c_lib.experiments.results import Result
-from d2c_lib.experiments.studies import Run, _tuned
+from d2c_lib.experiments.studies import Result, Run, _tuned
 
 ACTOR = "actor.npz"
 TUNED = "tuned"  # the variant of the `rl` study that has our settings, not the paper's

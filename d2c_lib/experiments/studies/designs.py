@@ -13,8 +13,7 @@ from typing import Any
 
 import d2c_lib as d2c
 from d2c_lib.experiments import protocol
-from d2c_lib.experiments.results import Result
-from d2c_lib.experiments.studies import Run
+from d2c_lib.experiments.studies import Result, Run
 from d2c_lib.experiments.studies._tuned import PPO
 
 

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from d2c_lib.experiments.results import Result
-from d2c_lib.experiments.studies import Run
+from d2c_lib.experiments.studies import Result, Run
 from d2c_lib.feedback.mpc import MPC
 from d2c_lib.tasks.suite import RECIPES, suite_problem
 

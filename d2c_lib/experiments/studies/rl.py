@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from d2c_lib import TASKS
 from d2c_lib.experiments import batch, results
 from d2c_lib.experiments.protocol import SMALL
 from d2c_lib.experiments.studies import Run
 from d2c_lib.experiments.studies._learning import ACTOR, TUNED, as_the_paper, compute, tuned
-from d2c_lib.tasks import TASKS
 
 __all__ = ["compute", "record", "runs"]
 

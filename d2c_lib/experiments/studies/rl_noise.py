@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from itertools import product
 
+from d2c_lib import TASKS
 from d2c_lib.experiments.protocol import CHANNELS, SMALL, TRAINED_AT
 from d2c_lib.experiments.studies import Run
 from d2c_lib.experiments.studies._learning import as_the_paper, compute, tuned
-from d2c_lib.tasks import TASKS
 
 __all__ = ["compute", "runs"]
 

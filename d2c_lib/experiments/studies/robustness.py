@@ -5,8 +5,7 @@ from pathlib import Path
 
 import d2c_lib as d2c
 from d2c_lib.experiments import protocol
-from d2c_lib.experiments.results import Result
-from d2c_lib.experiments.studies import Run
+from d2c_lib.experiments.studies import Result, Run
 
 # A replanned episode takes several solves, so the book has fewer of them, at fewer levels.
 REPLANNED = {"pendulum": 40, "cartpole": 40, "material": 6}  # episodes; 20 on the others

@@ -7,8 +7,7 @@ from typing import Any
 
 import d2c_lib as d2c
 from d2c_lib.experiments import protocol
-from d2c_lib.experiments.results import Result
-from d2c_lib.experiments.studies import Run
+from d2c_lib.experiments.studies import Result, Run
 
 # CPU seconds for the paper's algorithm, from the first seed and from each of the others. The
 # paper's own longest run takes 186.
