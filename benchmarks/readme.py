@@ -6,6 +6,7 @@ from pathlib import Path
 import d2c_lib as d2c
 from benchmarks.limits import LIMITS
 from d2c_lib.evidence import scorecard, speed, winners
+from d2c_lib.evidence.findings import span
 from d2c_lib.evidence.records import NAMES, recorded
 from d2c_lib.experiments.results import Result
 from d2c_lib.files import atomic_write
@@ -22,7 +23,7 @@ def table(record: Result) -> str:
     for task, name in NAMES.items():
         entries = (speed.entry(record, task, s) for s in (speed.TWO, speed.PEER, speed.PAPER))
         sizes = str(d2c.task(task).system.n_dx), f"{LIMITS[task][0]:,g}"
-        whole = speed.figures(speed.medians(record, speed.TWO).whole[task])
+        whole = span([speed.medians(record, speed.TWO).whole[task]])
         rows.append((name.capitalize(), *sizes, *entries, whole))
     first, *rest = (f"| {' | '.join(row)} |\n" for row in rows)
     return "".join([first, "|---" * len(rows[0]) + "|\n", *rest])

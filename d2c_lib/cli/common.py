@@ -8,7 +8,6 @@ from typing import Any
 from tqdm import tqdm
 
 import d2c_lib as d2c
-from d2c_lib.checks import Array
 from d2c_lib.feedback.gains import LAWS
 from d2c_lib.files import json_ready
 
@@ -35,7 +34,7 @@ def solve_with_progress(
 ) -> d2c.Solution:
     with tqdm(desc="solving", unit=" iterations", leave=False, disable=None) as bar:
 
-        def advance(iteration: d2c.Iteration, states: Array, controls: Array) -> None:
+        def advance(iteration: d2c.Iteration, *_: Any) -> None:
             bar.set_postfix(cost=f"{iteration.cost:.6g}", refresh=False)
             bar.update()
 

@@ -101,10 +101,7 @@ def _list(runs: list[studies.Run], todo: list[studies.Run], as_json: bool) -> No
         print(json.dumps({"runs": rows, "expected_seconds": total}, indent=2))
         return
     for run in runs:
-        time = _duration(run.expected_seconds) if run in todo else "finished"
-        print(f"{time:>9}  {run.study}/{run.name}")
-    print(f"{len(todo)} of {len(runs)} runs to do: about {_duration(total)} on one core")
-
-
-def _duration(seconds: float) -> str:
-    return str(timedelta(seconds=round(seconds)))
+        time = timedelta(seconds=round(run.expected_seconds)) if run in todo else "finished"
+        print(f"{time!s:>9}  {run.study}/{run.name}")
+    time = timedelta(seconds=round(total))
+    print(f"{len(todo)} of {len(runs)} runs to do: about {time} on one core")

@@ -65,13 +65,13 @@ def gauss_newton_mismatch() -> float:
     return np.abs(du + np.linalg.solve(H, g)).max()
 
 
-def slopes() -> list[float]:
+def slopes() -> list:
     """The true cost's slope along iLQR's step, at twenty random plans."""
     problem, plans = swing(), np.random.default_rng(0).normal(0, 5, (20, 30, 1))
-    return [float(gradient(problem, us) @ _ilqr_step(problem, us)[0]) for us in plans]
+    return [gradient(problem, us) @ _ilqr_step(problem, us)[0] for us in plans]
 
 
-def descents() -> tuple[list[float], list[d2c.Solution]]:
+def descents() -> tuple[list, list[d2c.Solution]]:
     """Textbook iLQR from constant first guesses on the pendulum.
 
     Returns the share of its first gradient that each search leaves, and their ends, cheapest first.
@@ -83,7 +83,7 @@ def descents() -> tuple[list[float], list[d2c.Solution]]:
         guess = np.full((30, 1), float(torque))
         end = d2c.solve(swing(), initial_controls=guess, **options)
         last, first = (np.linalg.norm(gradient(swing(), us)) for us in (end.policy.controls, guess))
-        left.append(float(last / first))
+        left.append(last / first)
         ends.append(end)
     return left, sorted(ends, key=lambda end: end.cost)
 

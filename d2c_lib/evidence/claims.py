@@ -68,7 +68,7 @@ def _claim(*about: str) -> Callable:
 
 def claims(records: Records) -> Iterator[Claim]:
     for test, *about in _CLAIMS:
-        yield Claim._make([test.__name__, *about, [test(records, PAPERS), test(records, BOOKS)]])
+        yield Claim._make([*about, [test(records, PAPERS), test(records, BOOKS)]])
 
 
 def paired(first: pd.DataFrame, second: pd.DataFrame, factor: float = 1.0, **more: Any) -> Finding:

@@ -15,13 +15,6 @@ def strongest(records: Records, system: str, methods: Sequence[str], seeds: int 
     return able.idxmin() if len(able) else None
 
 
-def to_reach(records: Records, system: str, method: str, cost: float) -> pd.DataFrame:
-    """The seconds and steps that each seed took to get down to `cost`; infinite if it never did."""
-    own = records.curves.query("system == @system and method == @method and trained_at == 0")
-    first = own[own.cost <= cost].groupby("seed")[["seconds", "steps"]].first()
-    return first.reindex(own.seed.unique()).astype(float).fillna(np.inf)
-
-
 def leads(records: Records, planner: str, rivals: Sequence[str]) -> pd.DataFrame:
     """The race to the worse of the two sides' final costs, on each system that a rival learned.
 
@@ -33,8 +26,11 @@ def leads(records: Records, planner: str, rivals: Sequence[str]) -> pd.DataFrame
             # The upper median, so that more than half of each side's seeds get there.
             ends = records.trained(system, planner, rival).groupby("method").cost
             line = 1.0001 * ends.quantile(0.5, interpolation="higher").max()
-            ours, theirs = (to_reach(records, system, m, line).median() for m in (planner, rival))
-            found.loc[system] = [rival, *(theirs / ours)]
+            curves = records.curves.query("system == @system and trained_at == 0")
+            # A run's first check below the line. If there is none, it never gets there.
+            effort = curves[["seconds", "steps"]].where(curves.cost <= line, np.inf)
+            typical = effort.groupby([curves.method, curves.seed]).min().groupby("method").median()
+            found.loc[system] = [rival, *(typical.loc[rival] / typical.loc[planner])]
     return found
 
 

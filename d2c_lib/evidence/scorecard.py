@@ -11,12 +11,12 @@ from d2c_lib.evidence.records import AWARE, HELD, LEARNERS, OURS, Records
 from d2c_lib.evidence.verdicts import MARKS, Claim, Finding
 
 SIDES = "The paper's algorithm", "Our solver"
-# Each group of experiments starts at this claim.
+# Each group of experiments starts at the claim with this title.
 GROUPS = {
-    "faster": "Training",
-    "stable": "Reliability",
-    "robust": "Noise",
-    "replanning": "Replanning",
+    "D2C is orders of magnitude faster than RL": "Training",
+    "Training is stable": "Reliability",
+    "D2C beats RL at every level of noise": "Noise",
+    "Replanning is far better than feedback or RL": "Replanning",
 }
 
 
@@ -25,8 +25,8 @@ def groups(records: Records) -> dict[str, list[Claim]]:
     *mathematics, replanning = theorems.claims()
     found = {"Mathematics": mathematics}
     for claim in *claims.claims(records), replanning:
-        if claim.key in GROUPS:
-            group = found[GROUPS[claim.key]] = []
+        if claim.title in GROUPS:
+            group = found[GROUPS[claim.title]] = []
         group.append(claim)
     return found
 

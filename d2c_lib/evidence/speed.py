@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from d2c_lib.evidence.findings import span
 from d2c_lib.experiments.results import RECORDED, Result
 
 ONE = "D2C, 1 thread"
@@ -27,15 +28,10 @@ def medians(record: Result, solver: str) -> pd.DataFrame:
     return tasks.median(numeric_only=True).assign(runs=tasks.size(), reached=reached)
 
 
-def figures(seconds: float) -> str:
-    """Two significant digits."""
-    return f"{seconds:#.2g}".rstrip(".") if seconds < 99 else f"{seconds:.0f}"
-
-
 def entry(record: Result, task: str, solver: str) -> str:
     """A solver's time to the limit or, if most of its runs missed, the cost that they reached."""
     own = medians(record, solver).to_dict("index")[task]
     some = f" ({own['reached']} of {own['runs']})" if 0 < own["reached"] < own["runs"] else ""
     if own["to_limit"] == np.inf:
         return f"missed, at {own['cost']:,.0f}{some}"
-    return figures(own["to_limit"]) + some
+    return span([own["to_limit"]]) + some

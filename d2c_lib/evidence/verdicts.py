@@ -54,7 +54,6 @@ class Finding(NamedTuple):
 
 
 class Claim(NamedTuple):
-    key: str
     title: str  # in our words
     quote: str  # the paper's own words; "…" marks a cut
     place: str

@@ -1,6 +1,6 @@
 """Who wins at which noise on each system, as SVG for any page."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import groupby
 
 import pandas as pd
@@ -26,12 +26,14 @@ def main_contests(records: Records) -> Contests:
     }
 
 
-def svg(contests: Contests, measure: str, sides: Sequence[str] = ("D2C", "RL")) -> str:
+def svg(contests: Contests, measure: str, one: str = "D2C", other: str = "RL") -> str:
     """A bar for each system, which names the winner along it. A gap is a test not run."""
-    words = {True: sides[0], None: "tie", False: sides[1]}
+    words = {True: one, None: "tie", False: other}
     title = f"Who has the lower {MEASURES[measure]}?"
-    parts = [f'<text x="8" y="21" font-size="15" font-weight="bold">{title}</text>']
-    parts.append('<text x="8" y="43">noise (%)</text>')
+    parts = [
+        f'<text x="8" y="21" font-size="15" font-weight="bold">{title}</text>',
+        '<text x="8" y="43">noise (%)</text>',
+    ]
     for i, level in enumerate(LEVELS[1:]):
         parts.append(_centred(LEFT + WIDTH * (i + 0.5), 43, f"{100 * level:g}", INK))
     y = 48
@@ -62,9 +64,9 @@ def svg(contests: Contests, measure: str, sides: Sequence[str] = ("D2C", "RL")) 
     )
 
 
-def both(contests: Contests, sides: Sequence[str] = ("D2C", "RL")) -> str:
+def both(contests: Contests, *names: str) -> str:
     """The winners by cost, and beside them those by terminal error."""
-    return svg(contests, "cost", sides) + svg(contests, "error", sides)
+    return svg(contests, "cost", *names) + svg(contests, "error", *names)
 
 
 def _centred(x: float, y: float, text: str, fill: str) -> str:

@@ -52,23 +52,22 @@ class Scaling:
     LIMIT = 10.0  # of each observation
 
 
+@dataclass(frozen=True)
 class PatchScaling(Scaling):
     """For the material: one network serves every 2×2 patch, so each patch is a row of its input.
 
     It sees a patch's four cells, the time and the patch's goal, and sets the patch's two controls.
     """
 
-    def __init__(self, problem: Problem, *arrays: Any) -> None:
-        cost: Any = problem.cost
-        fits = isinstance(problem.system, AllenCahnSystem) and isinstance(cost, QuadraticCost)
-        weights = (cost.Q, cost.R, cost.Q_final) if fits else ()
-        if (
-            not fits
-            or cost.goal.ndim > 1
-            or any((W != np.diag(W.diagonal())).any() for W in weights)
+    def __post_init__(self) -> None:
+        cost = self.problem.cost
+        if not (
+            isinstance(self.problem.system, AllenCahnSystem)
+            and isinstance(cost, QuadraticCost)
+            and cost.goal.ndim == 1
+            and all((np.diag(W.diagonal()) == W).all() for W in (cost.Q, cost.R, cost.Q_final))
         ):
             raise ValueError("patches need the material, with one goal and diagonal weights")
-        super().__init__(problem, *arrays)
 
     @cached_property
     def cells(self) -> np.ndarray:

@@ -166,14 +166,15 @@ def _judged(curve: list[Check], patience: int | None) -> tuple[Check, Check, boo
     return best, settled, waited and not best.success <= 0.5
 
 
-def _check(actor: Actor, noise: tuple[float, float], seed: int) -> tuple[float, float, float]:
+def _check(actor: Actor, noise: tuple[float, float], seed: int) -> list[float]:
     """Cost, terminal error and rate of success. Every check meets the same noise."""
     problem, rng = actor.scaling.problem, np.random.default_rng([seed, 2])
     n = int(np.clip(NOISY_STEPS // problem.horizon, 8, 256)) if any(noise) else 1
     xs, us = _paths(Episodes(actor.scaling, n, actor.hold, Reward(), rng, *noise), actor.decide)
-    success = problem.success(xs[:, -1]).mean() if problem.success else np.nan
-    cost, error = problem.total_cost(xs, us).mean(), problem.terminal_error(xs[:, -1]).mean()
-    return float(cost), float(error), float(success)
+    ends = xs[:, -1]
+    success = problem.success(ends) if problem.success else np.nan
+    scores = problem.total_cost(xs, us), problem.terminal_error(ends), success
+    return [float(np.mean(score)) for score in scores]
 
 
 def _paths(episodes: Episodes, policy: Callable[[int, Array], Array]) -> tuple[Array, Array]:

@@ -102,7 +102,7 @@ def world(true):
 
 
 def judged(records):
-    return {claim.key: [f.verdict for f in claim.findings] for claim in claims.claims(records)}
+    return {claim.title: [f.verdict for f in claim.findings] for claim in claims.claims(records)}
 
 
 @pytest.mark.parametrize(("true", "verdict"), [(True, verdicts.YES), (False, verdicts.NO)])
@@ -132,9 +132,10 @@ def test_a_win_over_a_policy_that_never_learned_counts_for_nothing():
     good = world(True)
     planned = good.noise.method.isin([OURS, PRINTED])
     noise, runs = good.noise.assign(learned=planned), good.runs.assign(learned=good.runs.cost < 0)
-    found = judged(Records(runs, good.curves, noise, good.warm))
-    for key in "robust", "faster", "steadier", "beats_noisy_training":
-        assert found[key] == [verdicts.OPEN] * 2
+    records = Records(runs, good.curves, noise, good.warm)
+    for test in claims.robust, claims.faster, claims.steadier, claims.beats_noisy_training:
+        for side in claims.PAPERS, claims.BOOKS:
+            assert test(records, side).verdict == verdicts.OPEN
 
 
 WON, TIED, LOST = [True], [None], [False]
@@ -224,17 +225,19 @@ def test_a_contest_takes_each_sides_best_run_on_the_episodes_that_both_ran():
 
 def test_the_race_is_to_a_cost_that_most_seeds_of_both_sides_reach():
     records = world(False)  # the planners' seeds end at 100, 109, 118 and 127, after 1,000 s
-    assert (
-        findings.to_reach(records, "fish", OURS, 110).seconds.tolist() == [1e3] * 2 + [np.inf] * 2
-    )
     lead = findings.leads(records, OURS, ["PPO"]).loc["fish"]
     assert lead.tolist() == ["PPO", pytest.approx(1e-3), pytest.approx(1e3)]
+    # A seed that never gets to the line, at 118, counts as endless, however soon it ends.
+    hasty = records.curves.assign(seconds=records.curves.seed.map({0: 1, 1: 2, 2: 4, 3: 0}))
+    hasty.loc[hasty.method == "PPO", "seconds"] = 6
+    assert findings.leads(records._replace(curves=hasty), OURS, ["PPO"]).seconds["fish"] == 2
 
 
 def test_the_scorecard_has_one_link_a_claim_and_can_list_one_verdict(monkeypatch):
     make_theory(monkeypatch, False)
     groups = scorecard.groups(world(True))
     page = scorecard.html(groups)
+    assert list(groups) == ["Mathematics", "Training", "Reliability", "Noise", "Replanning"]
     count = sum(map(len, groups.values()))
     assert page.count("<details>") == page.count("<a ") == count == 28
     assert "6 of 6 systems tested" in page and "2 of 2 systems" in page

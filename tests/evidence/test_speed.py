@@ -34,12 +34,12 @@ def record():
 def test_a_solver_that_misses_shows_the_cost_that_it_reached(record):
     solvers = speed.ONE, speed.TWO, speed.PEER, speed.PAPER
     assert [speed.entry(record, "fish", solver) for solver in solvers] == [
-        "4.0",
-        "2.0",
+        "4",
+        "2",
         "missed, at 1,001 (1 of 3)",
         "missed, at 1,000",
     ]
-    assert speed.entry(record, "material", speed.PEER) == "6.0 (2 of 3)"
+    assert speed.entry(record, "material", speed.PEER) == "6 (2 of 3)"
 
 
 def test_medians_keep_the_tasks_order_and_count_a_miss_as_endless(record):
@@ -52,6 +52,4 @@ def test_the_readme_agrees_with_the_record(record):
     text = readme.README.read_text("utf-8")
     assert f"Each run had {speed.recorded().parameters['cap']:g} s" in text
     assert readme.rewritten(text, speed.recorded()) == text, "run python -m benchmarks.readme"
-    assert "| Fish | 26 | 1,290 | 2.0 | missed, at 1,001 (1 of 3) |" in readme.rewritten(
-        text, record
-    )
+    assert "| Fish | 26 | 1,290 | 2 | missed, at 1,001 (1 of 3) |" in readme.rewritten(text, record)

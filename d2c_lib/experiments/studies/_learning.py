@@ -61,12 +61,12 @@ def compute(run: Run, folder: Path) -> Result:
     options = run.options
     largest = options.get("span", 1) * protocol.bound(run.system)
     checkpoint = folder / "checkpoint.npz"
-    one_by_one = "span" not in options
+    checks = 600 if run.system in _PAPER else 2000  # the steps between them, for the paper's DDPG
     training = train(
         problem,
         run.method,
         (-largest, largest),
-        check_every=(600 if run.system in _PAPER else 2000) if one_by_one else None,
+        check_every=None if "span" in options else checks,
         settings=Settings(**options["settings"]),
         seed=run.seed,
         checkpoint=checkpoint if options["caps"].get("seconds", 0) > CAP else None,

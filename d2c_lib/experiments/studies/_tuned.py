@@ -4,8 +4,6 @@ A recipe holds changes to `Settings`, and up to three more keys: the simulator's
 book's profile, roughly their "seconds", and the "span", the share of the bound that actions cover.
 """
 
-TUNING = 47, 23  # the trial runs that chose them, and their CPU minutes in all
-
 _ALL = {"layers": [64, 64], "normalise": True, "decay": 1.0, "gradual": True}
 _LONG = _ALL | {"episodes": 32, "hold": 10, "learning_rate": 2e-3}
 _ON_POLICY = _LONG | {"batch_size": 760, "epochs": 4, "gamma": 0.995}
@@ -21,16 +19,6 @@ _OFF_POLICY = _LONG | {
     "exploration": [0.15, 0.05],
     "exploration_dt": 6,
     "entropy": 0.02,
-}
-
-_LEARNED_SIGMA = _ON_POLICY | {
-    "learn_sigma": True,
-    "episodes": 24,
-    "batch_size": 480,
-    "epochs": 5,
-    "learning_rate": 1.5e-3,
-    "gamma": 0.99,
-    "idle_return": 5,
 }
 
 PPO: dict = {
@@ -71,7 +59,19 @@ PPO: dict = {
         idle_return=30,
         learning_rate=1.5e-3,
     ),
-    "fish": dict(_LEARNED_SIGMA, steps=8e6, seconds=130, exploration=[0.35, 0.35]),
+    "fish": dict(
+        _ON_POLICY,
+        steps=8e6,
+        seconds=130,
+        exploration=[0.35, 0.35],
+        learn_sigma=True,
+        episodes=24,
+        batch_size=480,
+        epochs=5,
+        learning_rate=1.5e-3,
+        gamma=0.99,
+        idle_return=5,
+    ),
     "swimmer3": dict(_ON_POLICY, steps=3e6, seconds=35, exploration=[0.25, 0.04]),
     "material": dict(
         _SHORT,
@@ -98,7 +98,6 @@ OTHERS: dict = {
         seconds=30,
         span=0.35,
         exploration=[0.2, 0.06],
-        updates=1 / 16,
         learning_rate=1e-3,
         n_steps=5,
     ),

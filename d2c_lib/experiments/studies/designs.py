@@ -51,8 +51,6 @@ def runs(profile: str) -> Iterator[Run]:
             yield Run(system, "held", **shared)
         for level in [0.3] if quick else protocol.LEVELS[1:]:
             matched = level in protocol.TRAINED_AT  # PPO trains in these, from three seeds
-            if not matched and system == "material" and profile == "book":
-                continue
             for seed in range(3 if matched and not quick else 1):
                 yield Run(system, "aware", seed, level, **shared)
             if matched and hold_of(system) > 1:
