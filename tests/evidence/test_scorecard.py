@@ -278,8 +278,9 @@ def test_the_finding_on_noise_tells_the_losses_and_what_is_left_at_equal_rates()
             rows += [noise_row("fish", method, fish), noise_row("material", method, material)]
         return scorecard.headlines(world(True)._replace(noise=in_noise(*rows).noise))
 
-    assert "RL on the fish, and more on the material." in told(4)
-    assert "levels on the fish and the material." in told(4)
+    assert "RL on the fish and loses on the material;" in told(4)
+    assert "wins on the fish and the material." in told(4)
+    assert told(4).count("\n") == 5
     assert told(4).endswith("on no system.\n") and told(1).endswith("on the fish.\n")
 
 
