@@ -22,7 +22,7 @@ FORMAT = 2  # format 1 had no angles and no authority
 class Policy:
     """u = controls[t] + gains[t] (x ⊖ states[t]), within the limits. It needs no simulator.
 
-    The second term, the feedback, saturates at ±`authority`.
+    The second term, the feedback, saturates at plus or minus `authority`.
 
     Attributes:
         states: (T+1, n_x), with a unit quaternion starting at each index in `quaternions`, and

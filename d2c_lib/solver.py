@@ -101,8 +101,8 @@ def solve(
         seed: for the noise in first guesses, and for random sampling designs.
         initial_controls: the first guess: controls (T, n_u), one control (n_u,) to keep up, or a
             `Policy`, which is run with its feedback. By default it is the problem's `guess` or,
-            if there is none, whichever of holding the start and doing nothing suits the problem.
-            If a given guess stalls or ends on a kink, those are tried too.
+            if there is none, doing nothing, or LQR feedback that holds the start if the system
+            would fall. If a given guess stalls or ends on a kink, those are tried too.
         tolerance: stop when the last ten iterations lowered the cost by less than this share of
             its size, on average, and the local model agrees that little is left; or when that
             model expects a thousand times less. The size of a sum of squares is its value. That of

@@ -128,14 +128,14 @@ class Problem:
         return self.horizon * self.stage_cost(self.horizon // 2, x, u) + self.terminal_cost(x)
 
     def stage_cost(self, t: ArrayLike, x: ArrayLike, u: ArrayLike) -> Any:
-        """l_t(x, u): (..., n_x), (..., n_u) -> (...)."""
+        """The cost of step t, l_t(x, u): (..., n_x), (..., n_u) -> (...)."""
         xs, us = rows("x", x, self.system.n_x), rows("u", u, self.system.n_u)
         times = np.empty(xs.shape[:-1], dtype=int)
         times[...] = np.add(t, self._elapsed)
         return self._on_rows(self.cost.stage, xs, times.ravel(), us.reshape(-1, us.shape[-1]))
 
     def terminal_cost(self, x: ArrayLike) -> Any:
-        """l_T(x): (..., n_x) -> (...)."""
+        """The cost of the last state, l_T(x): (..., n_x) -> (...)."""
         return self._on_rows(self.cost.terminal, rows("x", x, self.system.n_x))
 
     def terminal_error(self, x: ArrayLike) -> Any:
@@ -143,7 +143,10 @@ class Problem:
         return self._on_rows(self._error or self.cost.error, rows("x", x, self.system.n_x))
 
     def total_cost(self, states: ArrayLike, controls: ArrayLike) -> Any:
-        """J: (..., T+1, n_x), (..., T, n_u) -> (...). It is infinite for a path that diverged."""
+        """The cost of a path, J: (..., T+1, n_x), (..., T, n_u) -> (...).
+
+        It is infinite for a path that diverged.
+        """
         xs = rows("states", states, self.system.n_x)
         us = rows("controls", controls, self.system.n_u)
         if xs.shape[-2:-1] != (self.horizon + 1,) or us.shape[-2:-1] != (self.horizon,):

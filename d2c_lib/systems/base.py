@@ -138,11 +138,11 @@ class System(ABC):
         return f"control {i}"
 
     def difference(self, x: ArrayLike, y: ArrayLike) -> Array:
-        """x ⊖ y, (..., n_dx)."""
+        """The change x ⊖ y from state y to state x, (..., n_dx): see `StateSpace`."""
         return self.space.difference(x, y)
 
     def add(self, x: ArrayLike, dx: ArrayLike) -> Array:
-        """x ⊕ dx, (..., n_x)."""
+        """The state x ⊕ dx that a change dx makes of x, (..., n_x)."""
         return self.space.add(x, dx)
 
     def clip(self, u: Array) -> Array:
