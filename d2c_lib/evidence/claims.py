@@ -244,7 +244,7 @@ def comparable(records: Records, side: Side) -> Finding:
 )
 def beats_noisy_training(records: Records, side: Side) -> Finding:
     matched = records.entrants(side.learner).query("trained_at == level")
-    return paired(records.entrants(side.planner), matched, scope=TASKS[:5], universal=True)
+    return paired(records.entrants(side.planner), matched, universal=True)
 
 
 @_claim(
@@ -259,7 +259,7 @@ def beats_noisy_training(records: Records, side: Side) -> Finding:
 def noise_is_no_help(records: Records, side: Side) -> Finding:
     rows = records.entrants(side.learner)
     same = rows.trained_at == rows.level
-    return paired(rows[~same], rows[same], MUCH, scope=TASKS[:5])
+    return paired(rows[~same], rows[same], MUCH)
 
 
 @_claim(
