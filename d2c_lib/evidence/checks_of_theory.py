@@ -112,13 +112,13 @@ def hessian_error() -> float:
     products = Delta[:, i] * Delta[:, j] * np.where(i == j, 1, 2)
     known = np.r_[0.981 * np.sin(z[0]), np.zeros(5)]
     found = np.linalg.lstsq(products, plus + minus - 2 * centre)[0]
-    return float(np.abs(found - known).max() / known[0])
+    return np.abs(found - known).max() / known[0]
 
 
 def contraction(solution: d2c.Solution) -> float:
     """The factor by which the error in the controls shrank in each of the last iterations."""
     falls = -np.diff([iteration.cost for iteration in solution.history[-6:]])
-    return float(np.sqrt(np.median(falls[1:] / falls[:-1])))
+    return np.sqrt(np.median(falls[1:] / falls[:-1]))
 
 
 def jacobian_errors() -> list:

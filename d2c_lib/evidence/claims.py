@@ -7,7 +7,7 @@ import pandas as pd
 
 from d2c_lib import TASKS
 from d2c_lib.evidence import findings, paper
-from d2c_lib.evidence.comparisons import CASE, contest, variance_test
+from d2c_lib.evidence.comparisons import CASE, FAILED, contest, variance_test
 from d2c_lib.evidence.findings import span
 from d2c_lib.evidence.records import (
     FILTERED,
@@ -72,10 +72,14 @@ def claims(records: Records) -> Iterator[Claim]:
 
 
 def paired(first: pd.DataFrame, second: pd.DataFrame, factor: float = 1.0, **more: Any) -> Finding:
-    """Is the first below `factor` times the second? Cost decides, and the error is told too."""
+    """Is the first below `factor` times the second? Cost decides, and the error is told too.
+
+    A level at which both sides fail is no test.
+    """
 
     def tests(measure: str) -> dict:
-        return dict(contest(first, second, measure, factor).groupby("system").outcome.agg(list))
+        cases = contest(first, second, measure, factor)
+        return dict(cases[cases.outcome != FAILED].groupby("system").outcome.agg(list))
 
     return Finding(tests("cost"), by_error=Finding(tests("error"), **more), **more)
 
@@ -92,7 +96,8 @@ def _each(
     "D2C is orders of magnitude faster than RL",
     "D2C learns the optimal policy orders of magnitude faster than the RL methods",
     "§V-B, Table I",
-    "The strongest rival that learned takes 100 times as long to a cost that both reach." + CAPS,
+    "The strongest rival that learned takes 100 times as long to a cost that both reach. "
+    "Untested where no rival learned." + CAPS,
     "09_training_efficiency#cell-leads",
 )
 def faster(records: Records, side: Side) -> Finding:
@@ -128,7 +133,8 @@ def cheap_feedback(records: Records, side: Side) -> Finding:
     "RL searches over many more numbers",
     "the RL parameter size equals the size of the neural networks, which is much larger",
     "§V-B",
-    "The paper's DDPG, or our PPO, trains twice as many numbers as the plan has controls.",
+    "RL trains twice as many numbers as the plan has controls. The paper's algorithm meets the "
+    "paper's DDPG, and our solver meets PPO.",
     f"{DETAIL}#cell-parameters",
 )
 def smaller(records: Records, side: Side) -> Finding:
@@ -140,8 +146,8 @@ def smaller(records: Records, side: Side) -> Finding:
     "RL's networks cannot be smaller",
     "we cannot really make them smaller without loss of convergence",
     "Appendix, of DDPG's networks",
-    "Our DDPG, or PPO, with under a tenth of the paper's weights, fails to learn from most seeds. "
-    "Undecided if the paper's DDPG fails too.",
+    "With under a tenth of the paper's weights, RL fails to learn from most seeds. Undecided if "
+    "the paper's DDPG fails too. The first verdict is for our DDPG, and the second for PPO.",
     f"{DETAIL}#cell-parameters",
 )
 def minimal(records: Records, side: Side) -> Finding:
@@ -239,7 +245,8 @@ def comparable(records: Records, side: Side) -> Finding:
     "D2C beats RL that trained in the noise",
     "the D2C policy outperforms all the DDPG policies within the performance threshold",
     "§V-E, Fig. 5",
-    "D2C costs less than our DDPG, or PPO, at each level that the rival trained in.",
+    "D2C costs less at each level that the rival trained in. The paper's algorithm meets our DDPG, "
+    "and our solver meets PPO.",
     "14_stochastic_learning#cell-matched",
 )
 def beats_noisy_training(records: Records, side: Side) -> Finding:
@@ -263,11 +270,12 @@ def noise_is_no_help(records: Records, side: Side) -> Finding:
 
 
 @_claim(
-    "Noise in the state hurts RL far more",
+    "State noise hurts RL far more than control noise alone",
     "The problem is greatly exacerbated in the presence of state noise",
     "§V-E, Fig. 5",
     "At each level up to 20%, adding state noise makes the best rival cost over 1.25 times as "
-    "much. The paper gives no size for that noise, and these rivals did not train in it.",
+    "much. The paper gives no size for that noise, and these rivals did not train in it. "
+    "This compares RL with itself, not with D2C.",
     f"{DETAIL}#cell-state-noise",
 )
 def state_noise(records: Records, side: Side) -> Finding:
@@ -279,15 +287,18 @@ def state_noise(records: Records, side: Side) -> Finding:
     "D2C works with the paper's noisy sensors",
     "measurement noise variance V = 0.01 × I for all cases",
     "Appendix",
-    "With that noise, and 10% in the control, the median episode still does the task. The paper "
+    "With that noise, and 10% in the control, the median episode still does the task: by the "
+    "paper's test of success, where it has one. The paper only lists this noise, and "
     "describes no filter, so its algorithm gets none. Our solver gets a Kalman filter.",
     "14_stochastic_learning#cell-sensors",
 )
 def sensors(records: Records, side: Side) -> Finding:
     rows = records.entrants(side.sensing, channel="sensors")
-    tests = {row.system: [does_task(row.system, row.cost, row.error)] for _, row in rows.iterrows()}
-    ratios = contest(rows, records.entrants(side.planner)).ratio
-    return Finding(tests, f"They multiply the cost by {span(ratios)}.", universal=True)
+    tests = {
+        r.system: [r.success >= 0.5 if r.system in SMALL else does_task(r.system, r.cost, r.error)]
+        for _, r in rows.iterrows()
+    }
+    return Finding(tests, universal=True)
 
 
 @_claim(
@@ -295,7 +306,8 @@ def sensors(records: Records, side: Side) -> Finding:
     "the performance of the replanned controller is far better than both D2C and the RL methods",
     "§V-C, Fig. 3",
     "At each level at which RL was tested too, the better of linear feedback and RL costs over "
-    "1.25 times as much. The large systems have few levels and few episodes.",
+    "1.25 times as much. The large systems have few levels and few episodes, and our "
+    "replans stop at 30 an episode, which strong noise uses up.",
     "12_replanning#cell-worth",
 )
 def replanning(records: Records, side: Side) -> Finding:

@@ -1,7 +1,7 @@
 """Who does better, and whether the sample is large enough to say.
 
 Each test gives True if the first side is better, False if the second is, and None for a tie: a
-difference that chance could explain, at 95% confidence. A tie counts for neither side.
+difference that chance could explain, at 95% confidence. A tie is neither a win nor a loss.
 """
 
 from collections.abc import Iterable
@@ -13,6 +13,7 @@ from scipy import special
 
 Outcome = bool | None
 TAIL = 0.025  # on each side
+FAILED = "fail"  # in place of an outcome, where the median episode of each side diverges
 CASE = ["system", "level"]
 
 
@@ -47,14 +48,14 @@ def contest(
     """The best of `first` against the best of `second`, on the episodes that both ran.
 
     Returns a row for each system and level that both have. Its `outcome` says whether the first is
-    below `factor` times the second. Its `ratio` is the median of first / second over the episodes,
-    less those in which both diverged.
+    below `factor` times the second, unless both `FAILED`. Its `ratio` is the median of
+    first / second over the episodes, less those in which both diverged.
     """
     rows = []
     for _, case in best(first, measure).merge(best(second, measure), on=CASE).iterrows():
         a, b = np.transpose([*zip(case[f"{measure}s_x"], case[f"{measure}s_y"], strict=False)])
-        ratio = float((pd.Series(a) / b).median())
-        rows.append((case.system, case.level, ratio, sign_test(a, factor * b)))
+        outcome = FAILED if case.cost_x == case.cost_y == np.inf else sign_test(a, factor * b)
+        rows.append((case.system, case.level, (pd.Series(a) / b).median(), outcome))
     return pd.DataFrame(rows, columns=[*CASE, "ratio", "outcome"], dtype=object)
 
 

@@ -75,8 +75,7 @@ class Records(NamedTuple):
 
     def entrants(self, *methods: str, channel: str = "control") -> pd.DataFrame:
         """The noisy tests of those policies of `methods` that learned their task."""
-        noisy = self.noise.query("learned and level > 0")
-        return noisy.query("method in @methods and channel == @channel")
+        return self.noise.query("learned & level > 0 & method in @methods & channel == @channel")
 
 
 @cache

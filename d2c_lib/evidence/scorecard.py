@@ -7,7 +7,7 @@ from pathlib import Path
 from d2c_lib.display import Link
 from d2c_lib.evidence import claims, findings, theorems
 from d2c_lib.evidence.findings import named
-from d2c_lib.evidence.records import AWARE, HELD, LEARNERS, OURS, Records
+from d2c_lib.evidence.records import AWARE, AWARE_HELD, HELD, LEARNERS, OURS, Records
 from d2c_lib.evidence.verdicts import MARKS, Claim, Finding
 
 SIDES = "The paper's algorithm", "Our solver"
@@ -76,19 +76,21 @@ def headlines(records: Records) -> str:
     rivals = records.entrants(*LEARNERS)
     plain = claims.paired(records.entrants(OURS), rivals)
     aware = claims.paired(records.entrants(AWARE), rivals)
-    held = claims.paired(records.entrants(HELD), records.entrants("PPO"))
+    held = claims.paired(records.entrants(HELD, AWARE_HELD), records.entrants("PPO"))
     return (
-        "- **Theory.** Planning as if there were no noise is nearly optimal in weak noise, given "
-        f"the exact feedback gain, which we could compute on {exact} of the six systems.\n"
+        "- **Theory.** Planning as if there were no noise is nearly optimal in weak noise, as a "
+        "one-state example confirms, but that needs the exact feedback gain, which we could "
+        f"compute on only {exact} of the six systems, and which saved little or nothing there.\n"
         "- **Optimality.** D2C finds a local minimum, not the global one that the paper promises, "
         "and replanning does not change that.\n"
-        "- **Training.** Run to its own stopping rule, the paper's algorithm ends at a higher cost "
-        f"than PPO only on {named(findings.overtaken(records))}, and this book's solver reaches "
-        f"PPO's final cost on every system, {findings.span(leads.seconds)} times sooner.\n"
-        "- **Noise.** At most levels of noise, our solver beats the best RL on "
+        "- **Training.** This book's solver has a plan as cheap as PPO's final policy "
+        f"{findings.span(leads.seconds)} times sooner, while the paper's algorithm, even from its "
+        "best seed and run to its own stopping rule, costs more than PPO's median run on "
+        f"{named(findings.overtaken(records))}.\n"
+        "- **Noise.** Over a majority of the levels of noise, our solver beats the best RL on "
         f"{named(plain.systems(True))} and loses on {named(plain.systems(False))}; designed for "
         f"the noise, it wins on {named(aware.systems(True))}.\n"
         "- **The price.** Unlike RL, D2C must be able to set the simulator's state, and much of "
-        "its lead in noise comes from acting more often than PPO: at PPO's rate, the plain solver "
-        f"wins most levels on {named(held.systems(True))}.\n"
+        "its lead in noise comes from acting more often than PPO: at PPO's rate, designed for the "
+        f"noise or not, it keeps a majority on {named(held.systems(True))}.\n"
     )

@@ -36,7 +36,7 @@ class Finding(NamedTuple):
         holds, undecided, fails = tally(map(self.on, self.tests))
         if fails > (0 if self.universal else holds):
             return NO
-        if not holds or holds + fails < undecided:
+        if not holds or holds + fails < undecided or len(self.tests) == 1 < len(self.scope):
             return OPEN
         if holds == fails:
             return PARTLY

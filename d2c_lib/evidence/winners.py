@@ -5,11 +5,11 @@ from itertools import groupby
 
 import pandas as pd
 
-from d2c_lib.evidence.comparisons import contest
+from d2c_lib.evidence.comparisons import FAILED, contest
 from d2c_lib.evidence.records import AWARE, LEARNERS, MEASURES, NAMES, OURS, Records
 from d2c_lib.experiments.protocol import LEVELS
 
-FILLS = {True: "#1f6fb2", None: "#dfe2e6", False: "#c4492b"}
+FILLS = {True: "#1f6fb2", False: "#c4492b", None: "#dfe2e6", FAILED: "#f5ecd7"}
 INK = "#22272e"
 LEFT = 100  # the width of the systems' names
 WIDTH = 31  # of one level of noise
@@ -28,7 +28,7 @@ def main_contests(records: Records) -> Contests:
 
 def svg(contests: Contests, measure: str, one: str = "D2C", other: str = "RL") -> str:
     """A bar for each system, which names the winner along it. A gap is a test not run."""
-    words = {True: one, None: "tie", False: other}
+    words = {True: one, False: other, None: "tie", FAILED: FAILED}
     title = f"Who has the lower {MEASURES[measure]}?"
     parts = [
         f'<text x="8" y="21" font-size="15" font-weight="bold">{title}</text>',
@@ -52,7 +52,7 @@ def svg(contests: Contests, measure: str, one: str = "D2C", other: str = "RL") -
                 if outcome in FILLS:
                     size = f'width="{width - 2}" height="{HEIGHT - 3}"'
                     parts.append(f'<rect x="{x + 1}" y="{y}" {size} fill="{FILLS[outcome]}"/>')
-                    ink = INK if outcome is None else "#fff"
+                    ink = "#fff" if isinstance(outcome, bool) else INK
                     parts.append(_centred(x + width / 2, y + 14, words[outcome], ink))
                 x += width
             y += HEIGHT

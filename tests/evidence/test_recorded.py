@@ -7,7 +7,8 @@ import d2c_lib as d2c
 from benchmarks import readme
 from benchmarks.limits import LIMITS
 from d2c_lib.evidence import scorecard, winners
-from d2c_lib.evidence.records import recorded
+from d2c_lib.evidence.comparisons import contest
+from d2c_lib.evidence.records import OURS, recorded
 from d2c_lib.experiments import results, studies
 from d2c_lib.experiments.actors import Actor, PatchScaling, Scaling
 from d2c_lib.experiments.episodes import Episodes
@@ -65,8 +66,7 @@ def test_the_recorded_runs_are_those_of_the_book_profile():
     planned = [run.parameters for run in studies.expand("book")]
     recorded = [r.parameters for study in studies.names() for r in results.load(study)]
     assert [run for run in recorded if run not in planned] == []
-    if missing := [run for run in planned if run not in recorded]:
-        pytest.xfail(f"{len(missing)} runs are not recorded")
+    assert [run for run in planned if run not in recorded] == []
 
 
 @pytest.mark.parametrize(("method", "file"), [("PPO", "ppo"), ("paper's DDPG", "ddpg-paper")])
@@ -78,6 +78,15 @@ def test_an_actor_meets_the_recorded_noise_episode_by_episode(method, file):
     (errors,) = rows[rows.seed.isin(best)].query("channel == 'control' and level == 0.1").errors
     now = trials_at(problem, actor, "control", 0.1, 10).terminal_error
     assert now == pytest.approx(errors[:10], rel=0.01)
+
+
+def test_the_fixed_words_of_the_findings_agree_with_the_records():
+    records = recorded()
+    gains = contest(records.entrants("iLQR gain"), records.entrants("exact gain"))
+    assert gains.ratio.max() < 1.1, "the exact gain saves little or nothing"
+    for system, ranks in ("fish", range(1, 5)), ("swimmer3", range(13, 17)):
+        rank = records.trained(system, OURS).set_index("seed").cost.rank()[0]
+        assert rank in ranks, "the caption of the main figure says how good the first seed is"
 
 
 def test_the_readme_says_what_the_scorecard_says():

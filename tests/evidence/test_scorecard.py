@@ -22,7 +22,7 @@ from d2c_lib.evidence import (
     verdicts,
     winners,
 )
-from d2c_lib.evidence.comparisons import contest, sign_test, variance_test
+from d2c_lib.evidence.comparisons import FAILED, contest, sign_test, variance_test
 from d2c_lib.evidence.records import (
     AWARE,
     FILTERED,
@@ -60,6 +60,7 @@ def noise_row(system, method, cost, channel="control", trained_at=0.0, level=0.1
     errors = costs if error is None else error * LUCK
     return dict(zip(RUN, (system, method, trained_at, 0), strict=True)) | {
         **{"channel": channel, "level": level, "learned": True, "diverged": 0, "episodes": 20},
+        "success": float(cost < 1) if np.ndim(cost) == 0 else None,
         **{"cost": np.median(costs), "error": np.median(errors), "costs": costs, "errors": errors},
     }
 
@@ -152,6 +153,8 @@ WON, TIED, LOST = [True], [None], [False]
         ([WON, LOST, LOST], verdicts.NO, verdicts.NO),
         ([WON, TIED, TIED], verdicts.OPEN, verdicts.OPEN),
         ([WON + TIED * 2], verdicts.OPEN, verdicts.OPEN),
+        ([WON], verdicts.OPEN, verdicts.OPEN),
+        ([LOST], verdicts.NO, verdicts.NO),
         ([], verdicts.OPEN, verdicts.OPEN),
     ],
 )
@@ -172,13 +175,20 @@ def test_a_finding_accounts_for_every_system():
 def test_a_tie_does_not_pass_as_comparable():
     exact = noise_row("fish", "exact gain", 1)
     plain = noise_row("fish", "iLQR gain", np.tile([0.5, 3], 10))
-    assert claims.comparable(in_noise(exact, plain), claims.BOOKS).verdict == verdicts.OPEN
+    assert claims.comparable(in_noise(exact, plain), claims.BOOKS).tests == {"fish": TIED}
 
 
 def test_cost_decides_and_the_error_is_told_beside_it():
     records = in_noise(noise_row("fish", OURS, 3, error=1), noise_row("fish", "PPO", 2, error=2))
     finding = claims.robust(records, claims.BOOKS)
-    assert (finding.verdict, finding.by_error.verdict) == (verdicts.NO, verdicts.YES)
+    assert (finding.tests, finding.by_error.tests) == ({"fish": LOST}, {"fish": WON})
+
+
+def test_a_level_at_which_most_episodes_of_both_sides_diverge_is_no_test():
+    mostly = np.where(np.arange(20) < 8, 1, np.inf)
+    rows = [noise_row("fish", OURS, np.inf, level=0.8), noise_row("fish", "PPO", mostly, level=0.8)]
+    records = in_noise(*rows, noise_row("fish", OURS, 1), noise_row("fish", "PPO", 2))
+    assert claims.robust(records, claims.BOOKS).tests == {"fish": WON}
 
 
 def test_replanning_is_not_credited_with_beating_rl_that_was_not_run():
@@ -220,7 +230,7 @@ def test_a_contest_takes_each_sides_best_run_on_the_episodes_that_both_ran():
     records = in_noise(short, noise_row("fish", "PPO", 4), noise_row("fish", "PPO", 1), *lost)
     weak, strong = contest(records.entrants(OURS), records.entrants("PPO")).itertuples()
     assert (weak.level, weak.ratio, weak.outcome) == (0.1, pytest.approx(3), False)
-    assert np.isnan(strong.ratio) and strong.outcome is None
+    assert np.isnan(strong.ratio) and strong.outcome == FAILED
 
 
 def test_the_race_is_to_a_cost_that_most_seeds_of_both_sides_reach():
