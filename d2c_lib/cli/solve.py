@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
+from d2c_lib import Policy
 from d2c_lib.cli.common import add_problem_arguments, open_problem, report, solve_with_progress
 from d2c_lib.files import check_writable
 from d2c_lib.ilqr.loop import METHODS
-from d2c_lib.policy import Policy
 
 FIELDS = (
     "cost",

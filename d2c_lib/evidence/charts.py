@@ -1,7 +1,5 @@
 """The charts that the experiment chapters share."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 
@@ -31,7 +29,7 @@ def labelled(fig: Figure) -> Figure:
 
 
 def against_noise(
-    sides: Mapping[str, pd.DataFrame], system: str, measure: str = "cost", height: int = 300
+    sides: dict[str, pd.DataFrame], system: str, measure: str = "cost", height: int = 300
 ) -> Figure:
     """Each side's best median. A line ends where half of the episodes diverge."""
     title = f"{NAMES[system].capitalize()}: {MEASURES[measure]}"

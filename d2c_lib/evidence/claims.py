@@ -8,7 +8,6 @@ import pandas as pd
 from d2c_lib import TASKS
 from d2c_lib.evidence import findings, paper
 from d2c_lib.evidence.comparisons import CASE, FAILED, contest, variance_test
-from d2c_lib.evidence.findings import span
 from d2c_lib.evidence.records import (
     FILTERED,
     LEARNERS,
@@ -89,7 +88,7 @@ def _each(
 ) -> Finding:
     """One test of one value on each system. `words` has a {} for the values' range."""
     tests = {str(system): [bool(outcome)] for system, outcome in holds.items()}
-    return Finding(tests, words.format(span(values, spec)), **more)
+    return Finding(tests, words.format(findings.span(values, spec)), **more)
 
 
 @_claim(

@@ -10,13 +10,13 @@ SECONDS = {
     "swimmer6": (127.2, 88160.0, 47508.4, 57372.7),
     "fish": (54.8, 124367.6, 46238.7, 95769.1),
 }
-# ... and "training variance", which they do not define.
+# ... and "training variance", which they do not define, and give only for D2C on the last two.
 VARIANCE = {
     "pendulum": (6.7e-5, 0.08, 0.02, 0.09),
     "cartpole": (4e-4, 0.16, 0.09, 0.06),
     "swimmer3": (7e-4, 0.05, 0.02, 0.03),
-    "swimmer6": (2.3e-3, None, None, None),
-    "fish": (1.6e-3, None, None, None),
+    "swimmer6": (2.3e-3,),
+    "fish": (1.6e-3,),
 }
 # Their table of parameter counts: D2C, then DDPG.
 PARAMETERS = {

@@ -5,8 +5,8 @@ from html import escape
 from pathlib import Path
 
 from d2c_lib.display import Link
-from d2c_lib.evidence import claims, findings, theorems
-from d2c_lib.evidence.findings import named
+from d2c_lib.evidence import claims, theorems
+from d2c_lib.evidence.findings import leads, named, overtaken, span
 from d2c_lib.evidence.records import AWARE, AWARE_HELD, HELD, LEARNERS, OURS, Records
 from d2c_lib.evidence.verdicts import MARKS, Claim, Finding
 
@@ -72,7 +72,7 @@ def html(grouped: dict[str, Sequence[Claim]], only: str = "") -> str:
 def headlines(records: Records) -> str:
     """The findings, as a Markdown list for the README and the first page."""
     exact = records.entrants("exact gain").system.nunique()
-    leads = findings.leads(records, OURS, ["PPO"])
+    sooner = leads(records, OURS, ["PPO"]).seconds
     rivals = records.entrants(*LEARNERS)
     plain = claims.paired(records.entrants(OURS), rivals)
     aware = claims.paired(records.entrants(AWARE), rivals)
@@ -84,9 +84,9 @@ def headlines(records: Records) -> str:
         "- **Optimality.** D2C finds a local minimum, not the global one that the paper promises, "
         "and replanning does not change that.\n"
         "- **Training.** This book's solver has a plan as cheap as PPO's final policy "
-        f"{findings.span(leads.seconds)} times sooner, while the paper's algorithm, even from its "
+        f"{span(sooner)} times sooner, while the paper's algorithm, even from its "
         "best seed and run to its own stopping rule, costs more than PPO's median run on "
-        f"{named(findings.overtaken(records))}.\n"
+        f"{named(overtaken(records))}.\n"
         "- **Noise.** Over a majority of the levels of noise, our solver beats the best RL on "
         f"{named(plain.systems(True))} and loses on {named(plain.systems(False))}; designed for "
         f"the noise, it wins on {named(aware.systems(True))}.\n"

@@ -1,6 +1,5 @@
 """Who wins at which noise on each system, as SVG for any page."""
 
-from collections.abc import Mapping
 from itertools import groupby
 
 import pandas as pd
@@ -14,7 +13,7 @@ INK = "#22272e"
 LEFT = 100  # the width of the systems' names
 WIDTH = 31  # of one level of noise
 HEIGHT = 22  # of one row
-Contests = Mapping[str, tuple[pd.DataFrame, pd.DataFrame]]  # a heading, and the two sides
+Contests = dict[str, tuple[pd.DataFrame, pd.DataFrame]]  # a heading, and the two sides
 
 
 def main_contests(records: Records) -> Contests:

@@ -25,8 +25,7 @@ from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any
 
-from d2c_lib.experiments import studies
-from d2c_lib.experiments.studies import Result, Run
+from d2c_lib.experiments.studies import Result, Run, module
 from d2c_lib.files import atomic_write
 
 __all__ = ["Outcome", "execute", "is_finished", "record", "run_all"]
@@ -142,7 +141,7 @@ def record(runs: Sequence[Run], folder: Path, target: Path) -> None:
     for run in finished:
         write(path_of(run, target), path_of(run, folder).read_bytes())
     for study in {run.study for run in finished}:
-        if pick := getattr(studies.module(study), "record", None):
+        if pick := getattr(module(study), "record", None):
             pick(folder, target)
 
 
