@@ -189,6 +189,10 @@ class ILQR:
             return None
         # The paper's rule looks at the last step alone, and does not ask the model.
         predicted = self._predicted_share() if window > 1 else 0
+        first_damping = self.candidate.history[-window].damping
+        last_damping = self.candidate.history[-1].damping
+        if predicted > self.tolerance and 0 < last_damping <= first_damping / 2 ** (window - 1):
+            return None  # λ made the steps small, and it is halving with each of them
         stalled = predicted > max(STOPPING.stall_reduction, 10 * self.tolerance)
         return Stop("stalled" if stalled else "converged", "progress", predicted)
 
