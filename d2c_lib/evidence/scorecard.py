@@ -87,7 +87,7 @@ def headlines(records: Records) -> str:
         f"{span(sooner)} times sooner, while the paper's algorithm, even from its "
         "best seed and run to its own stopping rule, costs more than PPO's median run on "
         f"{named(overtaken(records))}.\n"
-        "- **Noise.** Over a majority of the levels of noise, our solver beats the best RL on "
+        "- **Noise.** By cost, at a majority of the levels, our solver beats the best RL on "
         f"{named(plain.systems(True))} and loses on {named(plain.systems(False))}; designed for "
         f"the noise, it wins on {named(aware.systems(True))}.\n"
         "- **The price.** Unlike RL, D2C must be able to set the simulator's state, and much of "
