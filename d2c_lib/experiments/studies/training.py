@@ -57,4 +57,6 @@ def compute(run: Run, folder: Path) -> Result:
     }
     result.tables["curve"] = curve
     result.arrays["path"] = protocol.thinned(policy.states)
+    if (run.system, run.method, run.seed) == ("material", "ilqr", 0):  # for the book's animation
+        result.arrays["fields"] = policy.states[::10].round(2)
     return result
