@@ -78,19 +78,17 @@ def headlines(records: Records) -> str:
     aware = claims.paired(records.entrants(AWARE), rivals)
     held = claims.paired(records.entrants(HELD, AWARE_HELD), records.entrants("PPO"))
     return (
-        "- **Theory.** Planning as if there were no noise is nearly optimal in weak noise, as a "
-        "one-state example confirms, but that needs the exact feedback gain, which we could "
-        f"compute on only {exact} of the six systems, and which saved little or nothing there.\n"
+        "- **Theory.** Ignoring weak noise costs almost nothing with the exact feedback gain, but "
+        f"we could compute that gain on only {exact} of the six systems, where it saved little.\n"
         "- **Optimality.** D2C finds a local minimum, not the global one that the paper promises, "
         "and replanning does not change that.\n"
-        "- **Training.** This book's solver has a plan as cheap as PPO's final policy "
-        f"{span(sooner)} times sooner, while the paper's algorithm, even from its "
-        "best seed and run to its own stopping rule, costs more than PPO's median run on "
+        f"- **Training.** Our solver's plan reaches PPO's final cost {span(sooner)} times sooner, "
+        "but the paper's own algorithm ends above that cost on "
         f"{named(overtaken(records))}.\n"
         "- **Noise.** By cost, at a majority of the levels, our solver beats the best RL on "
         f"{named(plain.systems(True))} and loses on {named(plain.systems(False))}; designed for "
         f"the noise, it wins on {named(aware.systems(True))}.\n"
-        "- **The price.** Unlike RL, D2C must be able to set the simulator's state, and much of "
-        "its lead in noise comes from acting more often than PPO: at PPO's rate, designed for the "
-        f"noise or not, it keeps a majority on {named(held.systems(True))}.\n"
+        "- **The price.** D2C must be able to set the simulator's state, and its lead in noise "
+        "needs quick reactions: acting as seldom as PPO, it keeps a majority on "
+        f"{named(held.systems(True))}.\n"
     )
